@@ -1,0 +1,68 @@
+"""The `rbo` command. Nothing imports torch until a command needs it."""
+
+import importlib
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from .. import __version__
+from ..errors import ConfigurationError
+from ._configs import DEFAULT_CONFIG
+from ._console import exit_status, suggestion
+
+__all__ = ["main"]
+
+
+class _Command(NamedTuple):
+    module: str  # has `execute(command: str, arguments: list[str]) -> None`
+    summary: str
+
+
+_COMMANDS = {
+    "run": _Command("_train", "fit, test, then write result.json and a plot"),
+    "configs": _Command("_configs", "list the shipped configs"),
+    "classify": _Command("_classify", "label images from a few examples of each class"),
+    "fit": _Command("_train", "train without testing"),
+    "validate": _Command("_train", "evaluate a checkpoint on the validation data"),
+    "test": _Command("_train", "evaluate a checkpoint on the test data"),
+    "predict": _Command("_train", "save a checkpoint's predictions"),
+}
+
+_HELP = """\
+usage: rbo COMMAND [options]
+
+Bilevel optimisation on Riemannian manifolds.
+
+commands:
+{commands}
+
+examples:
+  rbo run                      ({default}, which needs no download)
+  rbo run --config few_shot/omniglot --data.root DIR
+  rbo run --config my.yaml --model.method AdaRHD --trainer.max_steps 100
+  rbo test --ckpt_path FILE
+
+`rbo COMMAND --help` lists a command's options, and `rbo --version` prints the version."""
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run `rbo` with `arguments` (by default the process's own) and return its exit status."""
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    with warnings.catch_warnings():
+        return exit_status(lambda: _dispatch(*words))
+
+
+def _dispatch(command: str = "--help", *arguments: str) -> None:
+    if command in ("-h", "--help", "help"):
+        commands = "\n".join(f"  {name:10}{entry.summary}" for name, entry in _COMMANDS.items())
+        print(_HELP.format(commands=commands, default=DEFAULT_CONFIG))
+    elif command == "--version":
+        print(f"rbo-lightning {__version__}")
+    elif command in _COMMANDS:
+        importlib.import_module(f".{_COMMANDS[command].module}", __name__).execute(command, list(arguments))
+    elif command.startswith("-"):
+        raise ConfigurationError(f"The command comes before its options, as in `rbo run {command} ...`.")
+    else:
+        hint = suggestion(command, _COMMANDS)
+        raise ConfigurationError(f"There is no command '{command}'.{hint} `rbo --help` lists them.")

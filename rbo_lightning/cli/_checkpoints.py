@@ -1,0 +1,119 @@
+"""Reading and writing checkpoints, and the settings that the command line keeps in them."""
+
+import io
+import os
+import pickle
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+
+from ..errors import CheckpointError
+from ..report._files import write_atomically
+
+_KEY = "rbo_run"
+_FORMAT_VERSION = 1
+# These say where a run takes place, and a checkpoint is often opened somewhere else.
+_PLACEMENT = ("accelerator", "devices", "num_nodes", "strategy", "default_root_dir")
+
+
+@dataclass
+class SavedRun:
+    """The name and the settings of the run that wrote a checkpoint."""
+
+    name: str
+    settings: dict[str, Any]
+
+    def store(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint[_KEY] = {"format_version": _FORMAT_VERSION, "name": self.name, "settings": self.settings}
+
+    def inherited(self, with_placement: bool) -> dict[str, Any]:
+        trainer = {
+            key: value
+            for key, value in self.settings["trainer"].items()
+            if with_placement or key not in _PLACEMENT
+        }
+        return {**self.settings, "trainer": trainer}
+
+    def compare_model(self, model: dict[str, Any]) -> None:
+        """Refuse a model of another class, and point out settings that differ from those of training."""
+        trained = self.settings["model"]
+        if trained["class_path"] != model["class_path"]:
+            raise CheckpointError(
+                f"The checkpoint holds a {trained['class_path']}, but the config builds a "
+                f"{model['class_path']}. Leave out --config, or give the checkpoint of that task."
+            )
+        before = dict(_flatten(trained, "model"))
+        changes = [
+            f"{key} is {value} (was {before[key]})"
+            for key, value in _flatten(model, "model")
+            if before.get(key, value) != value
+        ]
+        if changes:
+            warnings.warn(f"The model differs from the checkpoint's: {', '.join(changes)}.", stacklevel=1)
+
+
+def _flatten(value: Any, key: str) -> Iterator[tuple[str, Any]]:
+    if not isinstance(value, dict):
+        yield key, value
+        return
+    for name, item in value.items():
+        yield from _flatten(item, key if name in ("class_path", "init_args") else f"{key}.{name}")
+
+
+def read_checkpoint(path: Path) -> dict[str, Any]:
+    if not os.path.isfile(path):
+        inside = sorted(path.glob("**/last.ckpt")) if os.path.isdir(path) else []
+        hint = f" Did you mean '{inside[-1]}'?" if inside else " A run keeps it in checkpoints/last.ckpt."
+        raise CheckpointError(f"There is no checkpoint file '{path}'.{hint}")
+    try:
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+    except PermissionError as error:
+        raise CheckpointError(f"Cannot read {path}: {error.strerror}.") from error
+    except Exception as error:  # damaged bytes fail in any number of ways
+        if isinstance(error, pickle.UnpicklingError) and "GLOBAL" in str(error):
+            raise CheckpointError(
+                f"{path} holds Python objects, which are not loaded because they could run code. "
+                "Save only tensors and plain values in it."
+            ) from error
+        raise CheckpointError(
+            f"{path} is not a checkpoint, or is cut short or damaged. Copy it again, or use an earlier one."
+        ) from error
+    if not isinstance(checkpoint, dict) or not {"state_dict", "pytorch-lightning_version"} <= set(checkpoint):
+        raise CheckpointError(f"{path} was not written by a Trainer. Give a run's checkpoints/last.ckpt.")
+    return checkpoint
+
+
+def read_saved_run(path: Path, to_resume: bool) -> SavedRun | None:
+    """Check a checkpoint and return its run, or None if the command line did not write it."""
+    checkpoint = read_checkpoint(path)
+    if to_resume and "optimizer_states" not in checkpoint:
+        raise CheckpointError(
+            f"{path} holds weights alone, so training cannot resume from it. Use last.ckpt."
+        )
+    if _KEY not in checkpoint:
+        return None
+    stored = checkpoint[_KEY]
+    if stored["format_version"] > _FORMAT_VERSION:
+        raise CheckpointError(f"{path} comes from a newer rbo-lightning. Upgrade to read it.")
+    return SavedRun(stored["name"], stored["settings"])
+
+
+def save_tensors(content: Any, path: Path) -> None:
+    buffer = io.BytesIO()
+    torch.save(content, buffer)
+    write_atomically(path, buffer.getbuffer())
+
+
+class AtomicCheckpointIO(TorchCheckpointIO):
+    """Lightning drafts a checkpoint in the temporary folder, from which a move may be a copy."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        if "://" in str(path):
+            super().save_checkpoint(checkpoint, path, storage_options)
+        else:
+            save_tensors(checkpoint, Path(path))
