@@ -1,10 +1,13 @@
 """The one view of a manifold that the solvers have."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Self
 
 from torch import Tensor
+
+Hessian = Callable[[Tensor, Tensor], Tensor]
+Defects = Iterator[tuple[str, Tensor]]
 
 
 class TangentSpace(ABC):
@@ -39,7 +42,7 @@ class TangentSpace(ABC):
         return self.project(egrad)
 
     @abstractmethod
-    def hessian(self, egrad: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
+    def hessian(self, egrad: Tensor) -> Hessian:
         """The Riemannian Hessian of a function whose Euclidean gradient here is `egrad`.
 
         The result maps `(s, ehess)` to the coordinates of `Hess[s]`, where `ehess` is the Euclidean Hessian
@@ -57,3 +60,7 @@ class TangentSpace(ABC):
     def transport(self, coordinates: Tensor, target: Self) -> Tensor:
         """Carry a vector to `target`: by parallel transport where it has a closed form, else by projection."""
         return target.from_ambient(self.to_ambient(coordinates))
+
+    def defects(self, tolerance: float) -> Defects:
+        """Each way in which a point can be off the manifold, with a mask of the batch entries that are."""
+        return iter(())

@@ -1,0 +1,66 @@
+"""Functions of symmetric matrices, with derivatives that stay right at repeated eigenvalues.
+
+Each takes a tensor of shape `(..., n, n)` and uses its symmetric part. Work is done in float64 whatever the
+input's dtype and whatever autocast says. A matrix outside the function's domain gives NaN, in its own batch
+entry only.
+"""
+
+import math
+from numbers import Real
+
+from torch import Tensor
+
+from ..errors import ConfigurationError
+from ._functions import Clamp, Exp, Log, Power
+from ._spectral import check_square, matrix_function
+
+__all__ = ["clamp_eigenvalues", "expm", "invsqrtm", "logm", "powm", "sqrtm", "sym"]
+
+
+def sym(matrix: Tensor) -> Tensor:
+    """The symmetric part."""
+    check_square(matrix, "sym")
+    return (matrix + matrix.mT) * 0.5
+
+
+def logm(matrix: Tensor) -> Tensor:
+    """The logarithm of positive definite matrices."""
+    return matrix_function(matrix, Log(), "logm")
+
+
+def expm(matrix: Tensor) -> Tensor:
+    """The exponential of symmetric matrices."""
+    return matrix_function(matrix, Exp(), "expm")
+
+
+def sqrtm(matrix: Tensor) -> Tensor:
+    """The square root of positive definite matrices."""
+    return matrix_function(matrix, Power(0.5), "sqrtm")
+
+
+def invsqrtm(matrix: Tensor) -> Tensor:
+    """The inverse square root of positive definite matrices."""
+    return matrix_function(matrix, Power(-0.5), "invsqrtm")
+
+
+def powm(matrix: Tensor, exponent: float | Tensor) -> Tensor:
+    """A real power of positive definite matrices.
+
+    A tensor `exponent` is broadcast against the batch axes and can be differentiated. It costs a second
+    eigendecomposition.
+    """
+    if isinstance(exponent, Tensor):
+        check_square(matrix, "powm")
+        return expm(exponent.to(matrix)[..., None, None] * logm(matrix))
+    return matrix_function(matrix, Power(_number(exponent, "powm", "exponent")), "powm")
+
+
+def clamp_eigenvalues(matrix: Tensor, min: float) -> Tensor:
+    """Raise the eigenvalues that are below `min` to it: the ReEig layer of SPDNet."""
+    return matrix_function(matrix, Clamp(_number(min, "clamp_eigenvalues", "min")), "clamp_eigenvalues")
+
+
+def _number(value: float, caller: str, name: str) -> float:
+    if not isinstance(value, Real) or not math.isfinite(value):
+        raise ConfigurationError(f"{caller} got {name}={value!r}. Pass a finite Python number.")
+    return float(value)

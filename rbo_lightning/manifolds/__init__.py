@@ -1,0 +1,11 @@
+"""Manifolds with Riemannian Hessians. Each is a `geoopt.Manifold`."""
+
+from ._doubly_stochastic import DoublyStochastic
+from ._euclidean import Euclidean
+from ._grassmann import Grassmann
+from ._simplex import Simplex
+from ._spd import SPD
+from ._sphere import Sphere
+from ._stiefel import Stiefel
+
+__all__ = ["SPD", "DoublyStochastic", "Euclidean", "Grassmann", "Simplex", "Sphere", "Stiefel"]

@@ -1,0 +1,122 @@
+"""The tangent space of a manifold that is known only through its geoopt methods."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import geoopt
+import torch
+from torch import Tensor
+
+from .. import linalg
+from ..linalg._functions import Step
+from ..linalg._spectral import matrix_function
+from ._numerics import identity_like
+from ._space import Defects, Hessian, TangentSpace
+
+# Entries in one point, and in the dense matrices of a whole batch of points.
+MAX_POINT_SIZE = 1024
+MAX_MATRIX_ENTRIES = 2**24
+
+
+class GenericSpace(TangentSpace):
+    """Coordinates from the symmetric square root of G, the matrix of `egrad2rgrad` at each point.
+
+    `inherited` is the space of a known base class with the same points. It stands in for that class's `retr`.
+    """
+
+    def __init__(self, point: Tensor, manifold: geoopt.Manifold, inherited: TangentSpace | None) -> None:
+        super().__init__(point)
+        self.manifold = manifold
+        self.shape = point.shape[point.ndim - manifold.ndim :]
+        self._inherited = inherited
+
+    def flatten(self, tensor: Tensor) -> Tensor:
+        return tensor.reshape(*tensor.shape[: tensor.ndim - len(self.shape)], math.prod(self.shape))
+
+    def _matrix(self, method: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+        size, batch_axes = math.prod(self.shape), self.point.ndim - len(self.shape)
+        eye = torch.eye(size, dtype=self.point.dtype, device=self.point.device)
+        points, basis = torch.broadcast_tensors(self.point, eye.reshape(size, *[1] * batch_axes, *self.shape))
+        return self.flatten(method(points.clone(), basis.clone())).movedim(0, -1)
+
+    def _apply(self, matrix: Tensor, vector: Tensor) -> Tensor:
+        result = torch.einsum("...ij,...j->...i", matrix, self.flatten(vector))
+        return result.reshape(result.shape[:-1] + self.shape)
+
+    @cached_property
+    def _projector(self) -> Tensor:
+        # A projection, even an oblique one, has no singular value between 0 and 1.
+        oblique = self._matrix(self.manifold.proju)
+        return matrix_function(oblique @ oblique.mT, Step(0.25), "proju")
+
+    @cached_property
+    def _roots(self) -> tuple[Tensor, Tensor]:
+        """The square root of G and its pseudo-inverse."""
+        tangent = self._projector
+        matrix = tangent @ self._matrix(self.manifold.egrad2rgrad) @ tangent
+        size = matrix.detach().abs().amax((-2, -1), keepdim=True)
+        filled = matrix + size * (identity_like(tangent) - tangent)
+        inverse = linalg.invsqrtm(filled) @ tangent
+        return matrix @ inverse, inverse
+
+    def project(self, coordinates: Tensor) -> Tensor:
+        return self._apply(self._projector, coordinates)
+
+    def to_ambient(self, coordinates: Tensor) -> Tensor:
+        return self._apply(self._roots[0], coordinates)
+
+    def from_ambient(self, tangent: Tensor) -> Tensor:
+        return self._apply(self._roots[1], tangent)
+
+    def gradient(self, egrad: Tensor) -> Tensor:
+        return self.to_ambient(egrad)
+
+    def _metric_derivatives(
+        self, covector: Tensor, weights: Tensor, direction: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The derivative of G·covector in the point: its adjoint on `weights`, and along `direction`."""
+        inputs = (self.point, covector, weights, direction)
+        tracked = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
+        with torch.inference_mode(False), torch.enable_grad():
+            x, covector, weights, direction = (
+                (tensor if tracked else tensor.detach()).clone()
+                for tensor in torch.broadcast_tensors(*inputs)
+            )
+            adjoint = pull_back(
+                self.manifold.egrad2rgrad(x.requires_grad_(), covector), x, weights.requires_grad_()
+            )
+            along = pull_back(adjoint, weights, direction)
+        return (adjoint, along) if tracked else (adjoint.detach(), along.detach())
+
+    def hessian(self, egrad: Tensor) -> Hessian:
+        # Geodesics follow Hamilton's equations for pᵀGp / 2, so their acceleration needs only G's derivative.
+        rgrad = self.to_ambient(self.gradient(egrad))
+
+        def apply(coordinates: Tensor, ehess: Tensor) -> Tensor:
+            velocity, momentum = self.to_ambient(coordinates), self.from_ambient(coordinates)
+            adjoint, along_velocity = self._metric_derivatives(egrad, momentum, velocity)
+            along_gradient = self._metric_derivatives(momentum, momentum, rgrad)[1]
+            return self.gradient(ehess + adjoint / 2) + self.from_ambient(along_velocity - along_gradient) / 2
+
+        return apply
+
+    def retract(self, coordinates: Tensor) -> Tensor:
+        tangent = self.to_ambient(coordinates)
+        if self._inherited is not None:
+            return self._inherited.retract(self._inherited.from_ambient(tangent))
+        return self.manifold.retr(self.point.expand_as(tangent).clone(), tangent)
+
+    def defects(self, tolerance: float) -> Defects:
+        ok, reason = self.manifold.check_point_on_manifold(
+            self.point, explain=True, atol=tolerance, rtol=tolerance
+        )
+        batch = self.point.shape[: self.point.ndim - len(self.shape)]
+        yield reason or "its own check fails", torch.full(batch, not ok, device=self.point.device)
+
+
+def pull_back(output: Tensor, source: Tensor, weights: Tensor) -> Tensor:
+    """A differentiable vector-Jacobian product, which is zero for a constant output."""
+    if not output.requires_grad:
+        return torch.zeros_like(source)
+    return torch.autograd.grad(output, source, weights, create_graph=True, materialize_grads=True)[0]

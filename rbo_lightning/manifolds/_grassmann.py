@@ -1,0 +1,32 @@
+"""Subspaces, each represented by an orthonormal basis."""
+
+import geoopt
+from torch import Tensor
+
+from ._base import CurvedManifold
+from ._numerics import add_product
+from ._stiefel import StiefelSpace
+
+
+class GrassmannSpace(StiefelSpace):
+    def project(self, coordinates: Tensor) -> Tensor:
+        return add_product(coordinates, self.point, self.point.mT @ coordinates, -1.0)
+
+    def exp(self, coordinates: Tensor) -> Tensor:
+        return self._rotate(coordinates)
+
+
+class Grassmann(CurvedManifold, geoopt.manifolds.Stiefel):
+    """p-dimensional subspaces of Rⁿ, as n × p matrices with orthonormal columns.
+
+    A loss must depend on the subspace alone: f(XQ) = f(X) for every orthogonal Q.
+    """
+
+    name = "Grassmann"
+    reversible = False
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def _space(self, x: Tensor) -> GrassmannSpace:
+        return GrassmannSpace(x)

@@ -1,0 +1,146 @@
+"""Finds the tangent space of any manifold, and checks that a variable can be used."""
+
+from collections.abc import Callable, Iterator
+from functools import cache
+from typing import Any
+
+import geoopt
+import torch
+from torch import Tensor
+
+from ..errors import ManifoldError
+from . import SPD, DoublyStochastic, Euclidean, Grassmann, Simplex, Sphere, Stiefel
+from ._audit import audit
+from ._doubly_stochastic import BirkhoffSpace
+from ._euclidean import EuclideanSpace
+from ._generic import GenericSpace
+from ._hyperbolic import LorentzSpace, StereographicSpace
+from ._product import ProductSpace
+from ._space import TangentSpace
+from ._spd import SPDSpace
+from ._sphere import SphereSpace
+from ._stiefel import CanonicalStiefelSpace, StiefelSpace
+
+_Builder = Callable[[Any, Tensor], TangentSpace]
+
+_KNOWN: dict[type, _Builder] = {
+    **{own: own._space for own in (DoublyStochastic, Euclidean, Grassmann, Simplex, SPD, Sphere, Stiefel)},
+    geoopt.BirkhoffPolytope: lambda manifold, x: BirkhoffSpace(x),
+    geoopt.CanonicalStiefel: lambda manifold, x: CanonicalStiefelSpace(x),
+    geoopt.Euclidean: lambda manifold, x: EuclideanSpace(x),
+    geoopt.EuclideanStiefel: lambda manifold, x: StiefelSpace(x),
+    geoopt.Lorentz: lambda manifold, x: LorentzSpace(x, manifold.k),
+    geoopt.ProductManifold: lambda manifold, x: ProductSpace(x, manifold, tangent_space),
+    # Scaled keeps its base's `inner` and `egrad2rgrad`, and default_metric changes only SPD's `dist`.
+    geoopt.Scaled: lambda manifold, x: tangent_space(manifold.base, x),
+    geoopt.Sphere: lambda manifold, x: SphereSpace(x, manifold.projector),
+    geoopt.Stereographic: lambda manifold, x: StereographicSpace(x, manifold.k),
+    geoopt.SymmetricPositiveDefinite: lambda manifold, x: SPDSpace(x),
+}
+_POINT_METHODS = ("projx", "proju", "_check_point_on_manifold")
+_METRIC_METHODS = ("inner", "egrad2rgrad")
+
+
+@cache
+def _builder(kind: type) -> _Builder:
+    base = next((parent for parent in kind.__mro__ if parent in _KNOWN), None)
+
+    def keeps(*methods: str) -> bool:
+        return base is not None and all(getattr(kind, name) is getattr(base, name) for name in methods)
+
+    if base is not None and keeps(*_POINT_METHODS, *_METRIC_METHODS):
+        return _KNOWN[base]
+    if base is not None and keeps(*_POINT_METHODS, "retr"):
+        return lambda manifold, x: GenericSpace(x, manifold, _KNOWN[base](manifold, x))
+    return lambda manifold, x: GenericSpace(x, manifold, None)
+
+
+def tangent_space(manifold: geoopt.Manifold | None, point: Tensor) -> TangentSpace:
+    """The tangent space at a point that `check_point` accepts. None stands for Euclidean space."""
+    if manifold is None:
+        return EuclideanSpace(point)
+    return _builder(type(manifold))(manifold, point)  # type: ignore[arg-type]
+
+
+def check_point(manifold: geoopt.Manifold | None, point: Tensor, name: str) -> None:
+    """Raise a ManifoldError unless the manifold is supported and the variable `name` lies on it."""
+    if not point.is_floating_point():
+        where = "" if manifold is None else f" on {_title(manifold)}"
+        raise ManifoldError(f"{name}{where} has dtype {point.dtype}. Only real floating-point is supported.")
+    if manifold is not None and not isinstance(manifold, geoopt.Manifold):
+        raise ManifoldError(f"The manifold of {name} is {manifold!r}. Pass an instance of geoopt.Manifold.")
+    if not point.isfinite().all():
+        raise ManifoldError(f"{name} has entries that are NaN or infinite. Start it from finite values.")
+    if manifold is None or not point.numel():
+        return
+    with torch.inference_mode(False), torch.enable_grad(), torch.autocast(point.device.type, enabled=False):
+        point = point.detach().as_subclass(Tensor).clone()
+        point = point.to(torch.promote_types(point.dtype, torch.float32))
+        factors = list(_factors(manifold, point, name))
+        for factor, _ in factors:
+            _check_support(factor, name)
+        _check_membership(manifold, point, name)
+        for factor, part in factors:
+            space = tangent_space(factor, part)
+            if isinstance(space, GenericSpace) and (fault := audit(space)):
+                raise ManifoldError(f"{name} is on {_title(factor)}, which cannot be used: {fault}.")
+
+
+def _title(manifold: geoopt.Manifold) -> str:
+    return type(manifold).__name__
+
+
+def _factors(manifold: geoopt.Manifold, point: Tensor, name: str) -> Iterator[tuple[geoopt.Manifold, Tensor]]:
+    """The manifolds that products and scalings are made of, each with its part of the point."""
+    _check_shape(manifold, point, name)
+    builder = _builder(type(manifold))  # type: ignore[arg-type]
+    if builder is _KNOWN[geoopt.Scaled]:
+        yield from _factors(manifold.base, point, name)
+    elif builder is _KNOWN[geoopt.ProductManifold]:
+        for index, factor in enumerate(manifold.manifolds):
+            yield from _factors(factor, manifold.take_submanifold_value(point, index), name)
+    else:
+        yield manifold, point
+
+
+def _check_shape(manifold: geoopt.Manifold, point: Tensor, name: str) -> None:
+    if not isinstance(manifold.ndim, int):
+        raise ManifoldError(
+            f"{name} is on {_title(manifold)}, which has no ndim. Set it to a point's axis count."
+        )
+    if point.ndim < manifold.ndim:
+        ok, reason = False, f"a point has {manifold.ndim} axes"
+    elif isinstance(manifold, geoopt.SymmetricPositiveDefinite):
+        ok, reason = point.shape[-1] == point.shape[-2], "a point is a square matrix"
+    else:
+        ok, reason = manifold._check_shape(point.shape, name)
+    if not ok:
+        raise ManifoldError(
+            f"{name} has shape {tuple(point.shape)}, which does not fit {_title(manifold)}: {reason}."
+        )
+
+
+def _check_support(manifold: geoopt.Manifold, name: str) -> None:
+    start = f"{name} is on {_title(manifold)}"
+    if isinstance(manifold, geoopt.manifolds.UpperHalf | geoopt.manifolds.BoundedDomain):
+        raise ManifoldError(
+            f"{start}, but Siegel manifolds are not supported. Use SPD or a hyperbolic manifold."
+        )
+    for label, tensor in (*manifold.named_parameters(), *manifold.named_buffers()):
+        if tensor.requires_grad:
+            raise ManifoldError(
+                f"{start}, whose own parameter {label} requires grad. A manifold that moves is not supported: "
+                "build it with learnable=False, or call requires_grad_(False) on it."
+            )
+
+
+def _check_membership(manifold: geoopt.Manifold, point: Tensor, name: str) -> None:
+    # Wide enough in float64 for a point that was made in float32.
+    tolerance = 2e-5 if point.dtype == torch.float64 else 1e-4
+    for reason, mask in tangent_space(manifold, point).defects(tolerance):
+        if mask.any():
+            index = "" if mask.all() else str(mask.nonzero()[0].tolist())
+            raise ManifoldError(
+                f"{name}{index} is not on {_title(manifold)}: {reason}. "
+                "Move it there with manifold.projx, or start from manifold.random."
+            )

@@ -1,0 +1,96 @@
+"""Matrices with orthonormal columns."""
+
+import math
+
+import geoopt
+import torch
+from torch import Tensor
+
+from ..linalg import sym
+from ._base import CurvedManifold
+from ._numerics import add_product, identity_like
+from ._space import Defects, Hessian, TangentSpace
+
+
+def _orthonormalise(matrix: Tensor) -> Tensor:
+    q, r = torch.linalg.qr(matrix)
+    pivots = r.diagonal(0, -2, -1).unsqueeze(-2)
+    return q * (pivots / pivots.abs()).detach()
+
+
+class StiefelSpace(TangentSpace):
+    """The metric of the surrounding Euclidean space."""
+
+    def project(self, coordinates: Tensor) -> Tensor:
+        overlap = self.point.mT @ coordinates
+        return add_product(coordinates, self.point, overlap + overlap.mT, -0.5)
+
+    def hessian(self, egrad: Tensor) -> Hessian:
+        normal = sym(self.point.mT @ egrad)
+        return lambda coordinates, ehess: self.project(add_product(ehess, coordinates, normal, -1.0))
+
+    def retract(self, coordinates: Tensor) -> Tensor:
+        return _orthonormalise(self.point + self.to_ambient(coordinates))
+
+    def exp(self, coordinates: Tensor) -> Tensor:
+        spin = self.point.mT @ coordinates
+        return _orthonormalise(self._flow(coordinates, spin, spin) @ torch.linalg.matrix_exp(-spin))
+
+    def _flow(self, velocity: Tensor, upper: Tensor, lower: Tensor) -> Tensor:
+        """[X V] exp([[upper, -VᵀV], [I, lower]]) [I; 0], the form of every geodesic here."""
+        top = torch.cat([upper, -velocity.mT @ velocity], -1)
+        bottom = torch.cat([identity_like(upper).expand_as(upper), lower], -1)
+        flow = torch.linalg.matrix_exp(torch.cat([top, bottom], -2))
+        p = upper.shape[-1]
+        return self.point @ flow[..., :p, :p] + velocity @ flow[..., p:, :p]
+
+    def _rotate(self, tangent: Tensor) -> Tensor:
+        """The geodesic of the canonical metric, which the Grassmann manifold shares."""
+        spin = self.point.mT @ tangent
+        return _orthonormalise(self._flow(tangent - self.point @ spin, spin, torch.zeros_like(spin)))
+
+    def defects(self, tolerance: float) -> Defects:
+        error = self.point.mT @ self.point - identity_like(self.point)
+        yield "its columns are not orthonormal", (error.abs() > tolerance).flatten(-2).any(-1)
+
+
+class CanonicalStiefelSpace(StiefelSpace):
+    """The canonical metric, which halves the squared length of the part XΩ of a tangent vector."""
+
+    def _stretch(self, tangent: Tensor, factor: float) -> Tensor:
+        return add_product(tangent, self.point, self.point.mT @ tangent, factor - 1)
+
+    def to_ambient(self, coordinates: Tensor) -> Tensor:
+        return self._stretch(coordinates, math.sqrt(2))
+
+    def from_ambient(self, tangent: Tensor) -> Tensor:
+        return self._stretch(self.project(tangent), math.sqrt(0.5))
+
+    def gradient(self, egrad: Tensor) -> Tensor:
+        return self.to_ambient(self.project(egrad))
+
+    def hessian(self, egrad: Tensor) -> Hessian:
+        x = self.point
+        normal = sym(x.mT @ egrad)
+
+        def apply(coordinates: Tensor, ehess: Tensor) -> Tensor:
+            u = self.to_ambient(coordinates)
+            twist = x @ (u.mT @ egrad) + egrad @ (u.mT @ x)
+            return self.gradient(ehess + 0.5 * twist - self._stretch(u, 0.0) @ normal)
+
+        return apply
+
+    def exp(self, coordinates: Tensor) -> Tensor:
+        return self._rotate(self.to_ambient(coordinates))
+
+
+class Stiefel(CurvedManifold, geoopt.EuclideanStiefel):
+    """n × p matrices with orthonormal columns, under the metric of the surrounding Euclidean space."""
+
+    name = "Stiefel"
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def _space(self, x: Tensor) -> StiefelSpace:
+        return StiefelSpace(x)
