@@ -61,24 +61,26 @@ def read_config(path: Path) -> str:
         raise ConfigurationError(f"{path} is not YAML: {str(error).splitlines()[0]}.") from error
     if not isinstance(root, yaml.MappingNode):
         raise ConfigurationError(f"{path} holds no settings. A config has sections such as `model:`.")
-    for mapping in _mappings(root, seen=set()):
-        _check_keys(mapping, path)
+    for section, mapping in _mappings(root, "", seen=set()):
+        _check_keys(mapping, section, path)
     return text
 
 
-def _mappings(node: yaml.Node, seen: set[yaml.Node]) -> Iterator[yaml.MappingNode]:
+def _mappings(node: yaml.Node, section: str, seen: set[yaml.Node]) -> Iterator[tuple[str, yaml.MappingNode]]:
+    """Each mapping within `node`, with the key that it stands under."""
     if node in seen or isinstance(node, yaml.ScalarNode):
         return
     seen.add(node)  # an alias may lead back to it
-    children = node.value
     if isinstance(node, yaml.MappingNode):
-        yield node
-        children = [value for _, value in node.value]
-    for child in children:
-        yield from _mappings(child, seen)
+        yield section, node
+        for key, value in node.value:
+            yield from _mappings(value, str(key.value), seen)
+    else:
+        for item in node.value:
+            yield from _mappings(item, section, seen)
 
 
-def _check_keys(mapping: yaml.MappingNode, path: Path) -> None:
+def _check_keys(mapping: yaml.MappingNode, section: str, path: Path) -> None:
     """Refuse what the parser would drop in silence, or blame on the wrong key."""
     names = [str(key.value) for key, _ in mapping.value]
     for index, (name, (key, _)) in enumerate(zip(names, mapping.value, strict=True)):
@@ -87,7 +89,8 @@ def _check_keys(mapping: yaml.MappingNode, path: Path) -> None:
             raise ConfigurationError(f"{place}: '{name}' is set a second time. Merge the two.")
         if name in _CLASS_KEYS or name.startswith("init_args."):
             continue
-        if near := difflib.get_close_matches(name, _CLASS_KEYS[:2], n=1, cutoff=0.88):
+        near = difflib.get_close_matches(name, _CLASS_KEYS[:2], n=1, cutoff=0.88)
+        if near and section != "init_args":
             raise ConfigurationError(f"{place}: there is no key '{name}'. Did you mean '{near[0]}'?")
         if "class_path" in names:
             raise ConfigurationError(f"{place}: '{name}' stands beside class_path. Move it under init_args.")

@@ -111,7 +111,7 @@ def _plain_message(error: Exception) -> str | None:
     return None
 
 
-def _names_under(base: type) -> Iterator[str]:
+def _names_under(base: type[Exception]) -> Iterator[str]:
     yield base.__name__
     for subclass in base.__subclasses__():
         yield from _names_under(subclass)

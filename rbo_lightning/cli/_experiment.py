@@ -103,7 +103,7 @@ class Experiment(LightningCLI):
 
 
 def build(config: str, overrides: Sequence[str] = ()) -> Experiment:
-    """Seed, then build a fresh experiment from a config's name or path and words such as `--data.root=DIR`."""
+    """Seed and build a fresh experiment from a config's name or path, and words like `--data.root=DIR`."""
     return Experiment(split_arguments(["--config", config, *overrides]))
 
 

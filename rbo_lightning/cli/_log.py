@@ -40,7 +40,8 @@ class RunLog(CSVLogger):
         """Take the next number. Making a folder is atomic, so runs that start together get one each."""
         with writing(Path(self.root_dir)):
             Path(self.root_dir).mkdir(parents=True, exist_ok=True)
-            for self._version in itertools.count(self._get_next_version()):
+            for number in itertools.count(self._get_next_version()):
+                self._version = number
                 try:
                     self.folder.mkdir()
                 except FileExistsError:

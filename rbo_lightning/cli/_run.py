@@ -150,7 +150,7 @@ def _make_trainer(experiment: Experiment, log: RunLog) -> Trainer:
         trainer = Trainer(**settings)
     except (ValueError, TypeError, ImportError) as error:
         raise ConfigurationError(f"In trainer: {error}") from error
-    if trainer.fast_dev_run:
+    if settings["fast_dev_run"]:
         trainer.loggers = [log]  # without a logger, `trainer.log_dir` is not the run's folder
     if type(trainer.strategy.checkpoint_io) is TorchCheckpointIO:
         trainer.strategy.checkpoint_io = AtomicCheckpointIO()

@@ -49,7 +49,7 @@ def draw_curves(curves: Curves, title: str) -> Figure:
     columns = min(_COLUMNS, len(quantities)) or 1
     rows = math.ceil(len(quantities) / columns) or 1
     figure = Figure(figsize=(4 * columns, 2.8 * rows + 0.3), layout="constrained")
-    figure.suptitle(title, parse_math=False, wrap=True)
+    figure.suptitle(title.replace("$", r"\$"), wrap=True)
     first = None
     for index, quantity in enumerate(quantities, start=1):
         axes = figure.add_subplot(rows, columns, index, sharex=first)
