@@ -1,0 +1,166 @@
+"""MNIST (LeCun, Cortes and Burges) and Fashion-MNIST (Xiao, Rasul and Vollgraf, 2017), from IDX files."""
+
+import hashlib
+import math
+import re
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import DataError
+from ._cache import Arrays, cached
+from ._download import Remote
+from ._files import File, unreadable
+from ._locate import PathLike, Source, locate, together
+
+__all__ = ["LabelledImages", "read_fashion_mnist", "read_mnist"]
+
+
+class LabelledImages(NamedTuple):
+    train_images: np.ndarray  # (60000, 28, 28) uint8
+    train_labels: np.ndarray  # (60000,) int64
+    test_images: np.ndarray
+    test_labels: np.ndarray
+
+
+_NAMES = (
+    "train-images-idx3-ubyte",
+    "train-labels-idx1-ubyte",
+    "t10k-images-idx3-ubyte",
+    "t10k-labels-idx1-ubyte",
+)
+_PATTERNS = {
+    field: name.replace("-idx", "[-.]idx") + r"(\.gz)?"
+    for field, name in zip(LabelledImages._fields, _NAMES, strict=True)
+}
+_LAYOUT = f"{', '.join(_NAMES)} (each plain or .gz)"
+
+
+def _remotes(mirrors: list[str], checksums: list[str]) -> tuple[Remote, ...]:
+    return tuple(
+        Remote(f"{name}.gz", tuple(f"{mirror}/{name}.gz" for mirror in mirrors), f"md5:{checksum}")
+        for name, checksum in zip(_NAMES, checksums, strict=True)
+    )
+
+
+_MNIST = Source(
+    "MNIST",
+    r"^(?!.*fashion).*(?<![a-z])mnist",
+    _LAYOUT,
+    _remotes(
+        [
+            "https://ossci-datasets.s3.amazonaws.com/mnist",
+            "https://raw.githubusercontent.com/fgnt/mnist/master",
+        ],
+        [
+            "f68b3c2dcbeaaa9fbdd348bbdeb94873",
+            "d53e105ee54ea40749a09fcbcd1e9432",
+            "9fb629c4189551a2d022fa330f9573f3",
+            "ec29112dd5afa0611ce80d1b7f02629c",
+        ],
+    ),
+)
+_FASHION = Source(
+    "Fashion-MNIST",
+    "fashion",
+    _LAYOUT,
+    _remotes(
+        ["http://fashion-mnist.s3-website.eu-central-1.amazonaws.com"],
+        [
+            "8d4fb7e6c68d591d4c3dfef9ec88bf0d",
+            "25c81989df183df01b3e8a0aad5dffbe",
+            "bef4ecab320f06d8554ea6380940ec79",
+            "bb300cfdad3c16e7a12a480ee83cd310",
+        ],
+    ),
+    "The Debian package dataset-fashion-mnist puts it in /usr/share/datasets/fashion-mnist.",
+)
+# The two sets share their file names and shapes, so only the content (MD5 once unpacked) tells them apart.
+_OWNERS = {
+    **dict.fromkeys(
+        [
+            "6bbc9ace898e44ae57da46a324031adb",
+            "a25bea736e30d166cdddb491f175f624",
+            "2646ac647ad5339dbf082846283269ea",
+            "27ae3e4e09519cfbb04c329615203637",
+        ],
+        "MNIST",
+    ),
+    **dict.fromkeys(
+        [
+            "f4a8712d7a061bf5bd6d2ca38dc4d50a",
+            "9018921c3c673c538a1fc5bad174d6f9",
+            "8181f5470baa50b63fa0f6fddb340f0a",
+            "15d484375f8d13e6eb1aabb0c3f46965",
+        ],
+        "Fashion-MNIST",
+    ),
+}
+
+
+def read_mnist(root: PathLike, download: bool = False) -> LabelledImages:
+    """MNIST from its four IDX files, anywhere under `root`."""
+    return _read(root, _MNIST, download)
+
+
+def read_fashion_mnist(root: PathLike, download: bool = False) -> LabelledImages:
+    """Fashion-MNIST from its four IDX files, anywhere under `root`."""
+    return _read(root, _FASHION, download)
+
+
+def _owner(data: bytes) -> str | None:
+    return _OWNERS.get(hashlib.md5(data, usedforsecurity=False).hexdigest())
+
+
+def _read(root: PathLike, source: Source, download: bool) -> LabelledImages:
+    def pick(files: list[File]) -> dict[str, File] | None:
+        by_folder = sorted(files, key=lambda file: (len(file.parts), file.parts))
+        for folder, group in groupby(by_folder, key=lambda file: file.parts[:-1]):
+            if found := together(group, _PATTERNS):
+                owner = _owner(found["train_labels"].read_unpacked())
+                # Other sets in this format, such as KMNIST, are taken only when pointed at.
+                meant = folder[1:] in ((), ("raw",)) or any(
+                    re.search(source.hint, part, re.I) for part in folder[1:]
+                )
+                if owner == source.name or (owner is None and meant):
+                    return found
+                if owner and meant and not download:
+                    raise _other_set(found["train_labels"], owner, source)
+        return None
+
+    files = locate(root, source, pick, download)
+    return LabelledImages(**cached("idx", list(files.values()), source.name, lambda: _decode(files, source)))
+
+
+def _other_set(file: File, owner: str, source: Source) -> DataError:
+    return DataError(f"{file} belongs to {owner}, not to {source.name}. Give the folder of {source.name}.")
+
+
+def _decode(files: dict[str, File], source: Source) -> Arrays:
+    arrays = {}
+    for field, file in files.items():
+        data = file.read_unpacked()
+        if (owner := _owner(data)) and owner != source.name:
+            raise _other_set(file, owner, source)
+        arrays[field] = _parse_idx(data, file, 3 if "images" in field else 1)
+    for part in ("train", "test"):
+        images, labels = f"{part}_images", f"{part}_labels"
+        if len(arrays[images]) != len(arrays[labels]):
+            raise DataError(
+                f"{files[images]} has {len(arrays[images])} images, but {files[labels]} has "
+                f"{len(arrays[labels])} labels. Check that neither was renamed."
+            )
+        arrays[labels] = arrays[labels].astype(np.int64)
+    return {field: np.require(array, requirements="W") for field, array in arrays.items()}
+
+
+def _parse_idx(data: bytes, name: object, axes: int) -> np.ndarray:
+    expected = f"an IDX file of {'images' if axes == 3 else 'labels'}"
+    start = 4 + 4 * axes
+    if data[:4] != bytes([0, 0, 8, axes]) or len(data) < start:
+        raise unreadable(name, data, expected, "its header is wrong")
+    shape = np.frombuffer(data, ">u4", axes, 4).tolist()
+    if len(data) - start != math.prod(shape):
+        raise unreadable(name, data, expected, f"it has {len(data) - start} bytes for the shape {shape}")
+    return np.frombuffer(data, np.uint8, offset=start).reshape(shape)

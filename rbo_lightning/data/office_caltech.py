@@ -1,0 +1,129 @@
+"""Features of the ten classes that Office and Caltech-256 share (Gong, Shi, Sha and Grauman, 2012)."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import ConfigurationError, DataError
+from ._array_files import open_arrays, real_numbers
+from ._download import Remote
+from ._files import File
+from ._locate import PathLike, Source, locate
+
+__all__ = ["DOMAINS", "Domain", "read_office_caltech"]
+
+DOMAINS = ("amazon", "caltech", "dslr", "webcam")
+
+# File names do not tell the variants apart, but the key and width of the features do. In order of preference.
+_VARIANTS = {
+    ("fts", 800): "surf",
+    ("feas", 800): "surf",
+    ("feas", 4096): "decaf6",
+    ("fts", 4096): "caffenet",
+    ("fts", 1024): "googlenet",
+}
+_FILE = re.compile(rf"({'|'.join(DOMAINS)})(10)?([_-].*)?\.mat", re.IGNORECASE)
+_MIRROR = "https://raw.githubusercontent.com/LeoGautheron/ECML2018-FeatureSelectionOptimalTransport/097f519e"
+_SURF = {
+    "amazon": "df32548b994e18d364c99e1f317e1fae100597259f0423a41b90f4f68187bb1f",
+    "caltech10": "4f9334c8ced489d5054de97a5fd51a61f017f3bcd1f38c9a85c6d78cb9d7bda5",
+    "dslr": "44d673c68e1d07b837893aa74dba3b986e4a6cc3fd66f0dd357683bdef059216",
+    "webcam": "a6a9c78b4b7181dfbb58bcfd351d4ebd737f171c31247b8884948aa156d3f700",
+}
+_SOURCE = Source(
+    "Office-Caltech",
+    "office|caltech|surf|decaf|caffenet|googlenet",
+    "",
+    tuple(
+        Remote(f"{name}_SURF_L10.mat", (f"{_MIRROR}/features/surf/{name}.mat",), f"sha256:{checksum}")
+        for name, checksum in _SURF.items()
+    ),
+    "Deep features are in the GitHub repositories jindongwang/transferlearning and PythonOT/COOT.",
+)
+
+
+class Domain(NamedTuple):
+    features: np.ndarray  # (n, width) float64
+    labels: np.ndarray  # (n,) int64, from 0 to 9
+
+
+def read_office_caltech(
+    root: PathLike,
+    domains: Sequence[str] = DOMAINS,
+    features: str | None = None,
+    standardize: bool = True,
+    download: bool = False,
+) -> dict[str, Domain]:
+    """The `domains`, all with one kind of features.
+
+    Args:
+        features: "surf", "decaf6", "caffenet" or "googlenet". By default the first of these that is there.
+        standardize: prepare SURF counts as is usual: each row divided by its sum, then each column
+            z-scored within its domain. Other features are returned as stored.
+    """
+    if isinstance(domains, str) or not domains or not set(domains) <= set(DOMAINS):
+        raise ConfigurationError(f"domains is {domains!r}. Give a list of some of {', '.join(DOMAINS)}.")
+    kinds = list(dict.fromkeys(_VARIANTS.values()))
+    if features is not None and features not in kinds:
+        raise ConfigurationError(f"features is {features!r}. Choose from {', '.join(kinds)}.")
+
+    def pick(files: list[File]) -> tuple[tuple[str, int], dict[str, File]] | None:
+        found: dict[tuple[str, int], dict[str, File]] = defaultdict(dict)
+        problems = []
+        for file in files:
+            if (match := _FILE.fullmatch(file.name)) and match[1].lower() in domains:
+                try:
+                    found[_variant(file)].setdefault(match[1].lower(), file)
+                except DataError as error:
+                    problems.append(error)
+        complete = [
+            v for v, kind in _VARIANTS.items() if features in (None, kind) and set(found[v]) == set(domains)
+        ]
+        # Left to choose, do not fall back on other features because one file is damaged.
+        if problems and (not complete or (features is None and _VARIANTS[complete[0]] != "surf")):
+            raise problems[0]
+        return (complete[0], found[complete[0]]) if complete else None
+
+    layouts = (
+        f"{features or 'one kind of'} features in a .mat file for each of {', '.join(domains)}, "
+        "named like dslr_SURF_L10.mat or dslr.mat"
+    )
+    source = replace(_SOURCE, layouts=layouts, remotes=_SOURCE.remotes if features in (None, "surf") else ())
+    variant, files = locate(root, source, pick, download)
+    return {name: _read(files[name], variant[0], standardize and variant == ("fts", 800)) for name in domains}
+
+
+def _variant(file: File) -> tuple[str, int]:
+    with open_arrays(file) as arrays:
+        for key, width in _VARIANTS:
+            if arrays.shapes.get(key, ())[1:] == (width,):
+                return key, width
+    raise DataError(
+        f"{file} holds {arrays.shapes}, not fts or feas with 800, 1024 or 4096 columns. "
+        "Read features of your own as arrays."
+    )
+
+
+def _read(file: File, key: str, standardize: bool) -> Domain:
+    with open_arrays(file) as arrays:
+        label_key = "label" if "label" in arrays.shapes else "labels"
+        if label_key not in arrays.shapes:
+            raise DataError(
+                f"{file} has no labels; it has {', '.join(arrays.shapes)}. Use the published file."
+            )
+        features = real_numbers(arrays.load(key), f"{key} in {file}").astype(np.float64)
+        labels = real_numbers(arrays.load(label_key), f"{label_key} in {file}").ravel()
+    if len(labels) != len(features) or not np.isin(labels, range(1, 11)).all():
+        raise DataError(
+            f"{file} has {len(labels)} labels from {labels.min()} to {labels.max()} "
+            f"for {len(features)} rows. Each row needs one from 1 to 10."
+        )
+    if standardize:
+        from sklearn.preprocessing import normalize, scale
+
+        features = scale(normalize(features, "l1"))
+    return Domain(features, labels.astype(np.int64) - 1)
