@@ -36,6 +36,11 @@ class RunLog(CSVLogger):
     def file(self) -> Path:
         return self.folder / "metrics.csv"
 
+    @property
+    def experiment(self) -> Any:
+        """The Trainer asks for this, which would make Lightning's writer."""
+        return self
+
     def claim_folder(self) -> None:
         """Take the next number. Making a folder is atomic, so runs that start together get one each."""
         with writing(Path(self.root_dir)):
