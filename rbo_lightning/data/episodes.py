@@ -1,0 +1,247 @@
+"""The base of datamodules that serve few-shot episodes."""
+
+import inspect
+import os
+import warnings
+from dataclasses import asdict, replace
+from itertools import combinations
+from typing import Any, Literal
+
+import numpy as np
+from lightning.pytorch import LightningDataModule
+from lightning.pytorch.utilities.parsing import collect_init_args
+
+from ..errors import CheckpointError, ConfigurationError, DataError
+from ._augmentation import Augmentation
+from ._episode_loaders import EvaluationLoader, Position, TrainingLoader
+from ._episode_sampler import ClassImages, Episodes, EpisodeSampler, EpisodeShape, listing
+from ._preprocessing import Preprocessing
+
+__all__ = ["ClassImages", "Episodes", "EpisodicDataModule", "Preprocessing"]
+
+Split = Literal["train", "val", "test"]
+_SPLITS: tuple[Split, ...] = ("train", "val", "test")
+_FORMAT_VERSION = 1
+
+
+class EpisodicDataModule(LightningDataModule):
+    """Serves batches of `Episodes` from three splits with disjoint classes.
+
+    A subclass implements `load_split`, passes its other arguments on as `**kwargs`, and sets
+    `self.preprocessing` (in its constructor or in `load_split`) to what turned its files into arrays.
+    An episode depends on the seed, the split and its index alone.
+
+    Args:
+        ways: Classes in a training episode.
+        shots: Support images of each class in a training episode.
+        queries: Query images of each class in a training episode.
+        eval_ways: Classes in a validation or test episode.
+        eval_shots: Support images of each class in a validation or test episode.
+        eval_queries: Query images of each class in a validation or test episode.
+        tasks_per_batch: Training episodes in each process's batch.
+        eval_tasks_per_batch: Validation or test episodes in each process's batch.
+        episodes_per_epoch: Over all processes, rounded up to whole steps. No episode comes twice.
+        val_episodes: 0 turns validation off.
+        test_episodes: 0 turns testing off.
+        seed: Decides the episodes and their augmentation.
+        rotations: Make each quarter turn of a training class a class of its own.
+        eval_rotations: The same for validation and test classes.
+        mirrors: Make the mirror image of a training class a class of its own.
+        within_group: Draw the classes of a training episode from one group, such as an alphabet.
+        eval_within_group: The same for validation and test episodes.
+        augment_shift: Move each training image by up to this share of its side.
+        augment_warp: Turn, scale and shear it: each entry of the linear map changes by up to this.
+        augment_flip: Mirror half of the training images.
+        augment_colour: Change contrast, brightness and tint by up to this share.
+        shrink_episodes: Where a split is too small, warn and make smaller episodes instead of failing.
+        num_workers: Processes that prepare batches ahead of time.
+    """
+
+    preprocessing: Preprocessing | None = None
+
+    def __init__(
+        self,
+        *,
+        ways: int = 5,
+        shots: int = 5,
+        queries: int = 5,
+        eval_ways: int = 5,
+        eval_shots: int = 5,
+        eval_queries: int = 15,
+        tasks_per_batch: int = 16,
+        eval_tasks_per_batch: int = 16,
+        episodes_per_epoch: int = 1600,
+        val_episodes: int = 200,
+        test_episodes: int = 600,
+        seed: int = 0,
+        rotations: bool = False,
+        eval_rotations: bool = False,
+        mirrors: bool = False,
+        within_group: bool = False,
+        eval_within_group: bool = False,
+        augment_shift: float = 0.0,
+        augment_warp: float = 0.0,
+        augment_flip: bool = False,
+        augment_colour: float = 0.0,
+        shrink_episodes: bool = False,
+        num_workers: int = 0,
+    ) -> None:
+        super().__init__()
+        _at_least(2, ways=ways, eval_ways=eval_ways)
+        _at_least(1, shots=shots, queries=queries, eval_shots=eval_shots, eval_queries=eval_queries)
+        _at_least(1, tasks_per_batch=tasks_per_batch, eval_tasks_per_batch=eval_tasks_per_batch)
+        _at_least(1, episodes_per_epoch=episodes_per_epoch)
+        _at_least(0, val_episodes=val_episodes, test_episodes=test_episodes)
+        _at_least(0, seed=seed, num_workers=num_workers)
+        _shares(augment_shift=augment_shift, augment_warp=augment_warp, augment_colour=augment_colour)
+        if mirrors and augment_flip:
+            raise ConfigurationError("augment_flip mixes the classes that mirrors tells apart. Choose one.")
+        self.seed = seed
+        self._train_shape = EpisodeShape(ways, shots, queries, within_group, rotations, mirrors)
+        self._eval_shape = EpisodeShape(
+            eval_ways, eval_shots, eval_queries, eval_within_group, eval_rotations
+        )
+        self._augmentation = Augmentation(augment_shift, augment_warp, augment_flip, augment_colour)
+        self._counts = {"train": episodes_per_epoch, "val": val_episodes, "test": test_episodes}
+        self._tasks_per_batch, self._eval_tasks_per_batch = tasks_per_batch, eval_tasks_per_batch
+        self._shrink, self._workers = shrink_episodes, num_workers
+        self._splits: dict[Split, ClassImages] = {}
+        self._position = Position()
+        self._record_arguments(inspect.currentframe())
+
+    def load_split(self, split: Split) -> ClassImages:
+        """The images of the "train", "val" or "test" classes."""
+        raise ConfigurationError(f"{type(self).__name__} has no data. Use a subclass with load_split.")
+
+    def setup(self, stage: str | None = None) -> None:
+        if stage == "fit" and self.trainer is not None and self.trainer.global_step == 0:
+            self._position.episodes = 0  # a checkpoint, if there is one, is loaded afterwards
+        if self._splits:
+            return
+        splits = {split: self.load_split(split) for split in _SPLITS if self._counts[split]}
+        _check_splits(splits)
+        images = np.asarray(splits["train"].images)
+        sample = images[:: 1 + images.size // 4_000_000] / 255
+        preprocessing = self.preprocessing or Preprocessing(images.shape[-1], images.shape[1])
+        self.preprocessing = replace(preprocessing, mean=float(sample.mean()), std=float(sample.std()) or 1.0)
+        self._splits = splits
+
+    def train_dataloader(self) -> TrainingLoader:
+        sampler = self._sampler("train", self._train_shape, self._augmentation)
+        count = self._counts["train"]
+        return TrainingLoader(
+            sampler, count, self._tasks_per_batch, self._workers, self.trainer, self._position
+        )
+
+    def val_dataloader(self) -> Any:
+        return self._evaluation_loader("val")
+
+    def test_dataloader(self) -> Any:
+        return self._evaluation_loader("test")
+
+    def predict_dataloader(self) -> Any:
+        return self._evaluation_loader("test")
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "episodes_format_version": _FORMAT_VERSION,
+            "episodes": self._position.finished(self.trainer),
+            "preprocessing": self.preprocessing and asdict(self.preprocessing),
+        }
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        saved = _stored_preprocessing(state_dict)
+        self._position.episodes, self._position.last_step = state_dict["episodes"], 0
+        if saved and self.preprocessing:
+            # The network knows the scale of its own training images, whatever data it sees now.
+            self.preprocessing = replace(self.preprocessing, mean=saved.mean, std=saved.std)
+            if self.preprocessing != saved:
+                warnings.warn(
+                    f"The checkpoint was trained with {saved}, not {self.preprocessing}.", stacklevel=1
+                )
+
+    @staticmethod
+    def saved_preprocessing(checkpoint: dict[str, Any]) -> Preprocessing | None:
+        """The preprocessing that a loaded checkpoint was trained with, if it records one."""
+        for state in checkpoint.values():
+            if isinstance(state, dict) and "episodes_format_version" in state:
+                return _stored_preprocessing(state)
+        return None
+
+    def _sampler(self, split: Split, shape: EpisodeShape, augmentation: Augmentation) -> EpisodeSampler:
+        self.setup()
+        assert self.preprocessing is not None
+        data = self._splits[split]
+        if shape.rotations and data.images.shape[-1] != data.images.shape[-2]:
+            raise ConfigurationError("Only square images can be rotated. Turn rotations off.")
+        return EpisodeSampler(data, split, shape, self._shrink, self.seed, self.preprocessing, augmentation)
+
+    def _evaluation_loader(self, split: Split) -> Any:
+        self.setup()
+        if split not in self._splits:
+            return []
+        if self._shrink and len(self._splits[split].names) < 2:
+            warnings.warn(f"The {split} split has fewer than two classes, so it is skipped.", stacklevel=1)
+            return []
+        sampler = self._sampler(split, self._eval_shape, Augmentation())
+        count = self._counts[split]
+        return EvaluationLoader(sampler, count, self._eval_tasks_per_batch, self._workers, self.trainer)
+
+    def _record_arguments(self, frame: Any) -> None:
+        """Keep the subclass's arguments, as far as `weights_only=True` can load them."""
+        given = collect_init_args(frame, [], classes=(type(self),))[-1]
+        given = {name: os.fspath(v) if isinstance(v, os.PathLike) else v for name, v in given.items()}
+        self._set_hparams({name: value for name, value in given.items() if _is_plain(value)})
+        self._hparams_initial = dict(self.hparams)
+        self._log_hyperparams = False  # loggers refuse a name that the model has too
+
+
+def _is_plain(value: Any) -> bool:
+    if type(value) is dict:
+        return _is_plain(list(value.items()))
+    if type(value) in (list, tuple):
+        return all(map(_is_plain, value))
+    return value is None or type(value) in (bool, int, float, str)
+
+
+def _stored_preprocessing(state: dict[str, Any]) -> Preprocessing | None:
+    if state["episodes_format_version"] > _FORMAT_VERSION:
+        raise CheckpointError("The checkpoint comes from a newer rbo-lightning. Upgrade to read it.")
+    return state["preprocessing"] and Preprocessing(**state["preprocessing"])
+
+
+def _at_least(least: int, **settings: int) -> None:
+    for name, value in settings.items():
+        if not isinstance(value, int | np.integer) or value < least:
+            raise ConfigurationError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def _shares(**settings: float) -> None:
+    for name, value in settings.items():
+        if not 0 <= value <= 0.5:
+            raise ConfigurationError(f"{name} must lie between 0 and 0.5, not {value!r}.")
+
+
+def _check_splits(splits: dict[Split, ClassImages]) -> None:
+    if not len(splits["train"].images):
+        raise DataError("The train split has no images. Add training classes.")
+    for split, data in splits.items():
+        images, labels = np.asarray(data.images), np.asarray(data.labels)
+        if len(images) and (images.dtype != np.uint8 or images.ndim != 4 or images.shape[1] not in (1, 3)):
+            raise DataError(
+                f"The {split} images are {images.dtype} of shape {images.shape}. "
+                "load_split must give uint8 of shape (N, 1 or 3, height, width)."
+            )
+        if labels.shape != (len(images),) or not np.isin(labels, range(len(data.names))).all():
+            raise DataError(
+                f"The {split} split needs one label for each of its {len(images)} images, "
+                f"from 0 to {len(data.names) - 1}: the index of its class's name."
+            )
+        if data.groups is not None and len(data.groups) != len(data.names):
+            raise DataError(f"The {split} split needs one group for each of its {len(data.names)} classes.")
+    for first, second in combinations(splits, 2):
+        if shared := sorted(map(str, set(splits[first].names) & set(splits[second].names))):
+            raise DataError(
+                f"The {first} and {second} splits share classes: {listing(shared)}. "
+                "Few-shot accuracy is measured on unseen classes, so keep each class in one split."
+            )
