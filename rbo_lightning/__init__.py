@@ -17,9 +17,16 @@ from .errors import (
 
 if TYPE_CHECKING:
     from . import data, estimators, linalg, manifolds, methods, models, optim, solvers, tasks
+    from ._argmin import argmin
     from .check import check_hypergradient
-    from .driver import Result, solve
-    from .functional import argmin, hypergradient, hyperhessian, hyperhessian_product, sensitivity
+    from .driver import Result, Status, solve
+    from .functional import (
+        hypergradient,
+        hyperhessian,
+        hyperhessian_product,
+        solution_hessian,
+        solution_jacobian,
+    )
     from .method import Method
     from .module import BilevelModule
 
@@ -37,6 +44,7 @@ __all__ = [
     "Method",
     "ProblemError",
     "Result",
+    "Status",
     "argmin",
     "check_hypergradient",
     "data",
@@ -49,7 +57,8 @@ __all__ = [
     "methods",
     "models",
     "optim",
-    "sensitivity",
+    "solution_hessian",
+    "solution_jacobian",
     "solve",
     "solvers",
     "tasks",
@@ -63,12 +72,14 @@ _HOMES = {
     "BilevelModule": "module",
     "Method": "method",
     "Result": "driver",
-    "argmin": "functional",
+    "Status": "driver",
+    "argmin": "_argmin",
     "check_hypergradient": "check",
     "hypergradient": "functional",
     "hyperhessian": "functional",
     "hyperhessian_product": "functional",
-    "sensitivity": "functional",
+    "solution_hessian": "functional",
+    "solution_jacobian": "functional",
     "solve": "driver",
 }
 

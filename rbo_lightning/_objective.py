@@ -1,0 +1,105 @@
+"""The outer objective as the optimisers see it, under a Trainer and in `solve` alike."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._engine import Outcome, evaluate, step_size_advice
+from ._ranks import ALONE, Ranks
+from ._second_order import SecondOrder
+from ._setup import trainable
+from ._state import State
+from ._statement import Statement
+from .errors import DivergenceError
+from .method import Method
+from .optim.base import Closure, egrads_of, point_of
+from .solvers import LinearSolver
+from .tangent import finest_accuracy, norm
+
+_GROWTH_WHEN_DIVERGING = 1e12
+
+
+class Objective:
+    def __init__(
+        self,
+        statement: Statement,
+        method: Method,
+        state: State,
+        ranks: Ranks = ALONE,
+        repeatable: bool = False,
+    ) -> None:
+        self.statement = statement
+        self.method = method
+        self.state = state
+        self.ranks = ranks
+        self.repeatable = repeatable and not method.is_random
+        self.outcome: Outcome | None = None
+
+    @property
+    def last(self) -> Outcome:
+        assert self.outcome is not None
+        return self.outcome
+
+    def evaluate(self, batch: Any) -> Outcome:
+        self.outcome = None
+        self.outcome = evaluate(self.statement, batch, self.method, self.state, self.ranks)
+        return self.outcome
+
+    def measure(self) -> dict[str, float]:
+        """Judge the gradients that backward left in the parameters, before any optimiser sees them."""
+        named = trainable(self.statement)
+        parameters, outer = list(named.values()), self.method.outer
+        egrads = egrads_of(parameters)
+        size = float(norm(point_of(parameters).gradient(egrads)))
+        if not math.isfinite(size):
+            culprits = [name for name, x in zip(named, egrads, strict=True) if not x.norm().isfinite()]
+            raise DivergenceError(
+                f"The hypergradient of {', '.join(map(repr, culprits or named))} is not finite, so no step was "
+                "taken. Check the data, and any log, sqrt, norm or eigendecomposition of the parameters. "
+                + self._advice()
+            )
+        measures = {"hypergradient_norm": size}
+        if outer.stationarity_name not in measures:
+            measures[outer.stationarity_name] = float(outer.stationarity(parameters, egrads))
+        self._require_bounded(self.last.statistics["outer_loss"], size)
+        self.state.observe(measures[outer.stationarity_name])
+        return measures
+
+    def _require_bounded(self, value: float, size: float) -> None:
+        first_value, first_size = self.state.first = self.state.first or (value, size)
+        if abs(value) > _GROWTH_WHEN_DIVERGING * (1 + abs(first_value)) and size > 1e4 * first_size:
+            raise DivergenceError(
+                f"The outer loss diverged from {first_value:.3g} to {value:.3g}. "
+                + (self._advice() or "Check that it has a minimum, and any learning rate that you set.")
+            )
+
+    def _advice(self) -> str:
+        return (
+            step_size_advice(self.method, self.state) if self.state.index and self.method.step_sizes() else ""
+        )
+
+    def value(self) -> tuple[float, float]:
+        return self.last.statistics["outer_loss"] + self.last.correction, 0.1 * abs(self.last.correction)
+
+    def attempt(self, closure: Closure) -> bool:
+        try:
+            closure()
+        except (DivergenceError, torch.linalg.LinAlgError) as error:
+            # Only a shared problem's own checks fail on all ranks at once.
+            if self.ranks.size > 1 and (self.statement.per_task or not isinstance(error, DivergenceError)):
+                raise
+            return False
+        return True
+
+    def hessian(self, linear: LinearSolver) -> Callable[[Tensor], Tensor]:
+        last = self.last
+        return SecondOrder(self.statement, last.raw, last.point, linear, self.state, self.ranks).hessian()
+
+    def sharpen(self) -> bool:
+        if self.state.accuracy <= finest_accuracy(next(iter(trainable(self.statement).values())).dtype):
+            return False
+        self.state.sharpness *= 0.01
+        return True

@@ -1,0 +1,86 @@
+"""Constructor arguments as plain data, so that a checkpoint can rebuild an object without pickling it."""
+
+import inspect
+import os
+from collections.abc import Iterator, Mapping
+from typing import Any, Self
+
+import numpy as np
+import torch
+
+from .errors import CheckpointError
+
+
+class NotPlain(TypeError):
+    """A value has no form that loads with `weights_only=True`."""
+
+
+class Recorded:
+    """Remembers the arguments that it was made with."""
+
+    _call: tuple[tuple[Any, ...], dict[str, Any]]
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        instance = super().__new__(cls)
+        instance.__dict__["_call"] = (args, kwargs)
+        return instance
+
+
+def class_path(cls: type) -> str:
+    return f"{cls.__module__}.{cls.__qualname__}"
+
+
+def arguments_of(instance: Recorded) -> dict[str, Any]:
+    """The constructor's arguments by name, defaults included: those may change in a later release."""
+    args, kwargs = instance._call
+    signature = inspect.signature(type(instance).__init__)
+    bound = signature.bind_partial(instance, *args, **kwargs)
+    bound.apply_defaults()
+    arguments: dict[str, Any] = {}
+    for name, value in list(bound.arguments.items())[1:]:
+        kind = signature.parameters[name].kind
+        if kind is inspect.Parameter.VAR_KEYWORD:
+            arguments.update(value)
+        elif kind is not inspect.Parameter.VAR_POSITIONAL or value:
+            arguments[name] = value
+    return arguments
+
+
+def to_plain(value: Any) -> Any:
+    if value is None or type(value) in (bool, int, float, str, bytes, torch.dtype, torch.Size):
+        return value
+    if type(value) is torch.Tensor:
+        return value.detach()
+    if isinstance(value, np.generic):
+        return to_plain(value.item())
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if type(value) in (list, tuple):
+        return type(value)(map(to_plain, value))
+    if isinstance(value, Mapping):
+        return {to_plain(key): to_plain(item) for key, item in value.items()}
+    if isinstance(value, Recorded):
+        return {"class_path": class_path(type(value)), "init_args": to_plain(arguments_of(value))}
+    raise NotPlain(type(value).__name__)
+
+
+def from_plain(value: Any) -> Any:
+    """The inverse of `to_plain`. It builds only subclasses of `Recorded`, and imports nothing."""
+    if type(value) in (list, tuple):
+        return type(value)(map(from_plain, value))
+    if not isinstance(value, dict):
+        return value
+    if value.keys() != {"class_path", "init_args"}:
+        return {key: from_plain(item) for key, item in value.items()}
+    known = {class_path(cls): cls for cls in _subclasses(Recorded)}
+    if value["class_path"] not in known:
+        raise CheckpointError(
+            f"The checkpoint needs the class {value['class_path']}. Import the module that defines it first."
+        )
+    return known[value["class_path"]](**from_plain(value["init_args"]))
+
+
+def _subclasses(cls: type) -> Iterator[type]:
+    for subclass in cls.__subclasses__():
+        yield subclass
+        yield from _subclasses(subclass)

@@ -1,0 +1,119 @@
+"""From a module and a raw batch to a problem and its starting point."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._checks import initial_variables
+from ._ranks import ALONE, Ranks, shard_weights
+from ._state import State
+from ._statement import Statement, Variables
+from ._tree import map_tensors, tensors_in
+from .manifolds._registry import check_point
+from .problem import Problem
+from .tangent import Point
+
+
+def trainable(statement: Statement) -> Variables:
+    """The outer variables by name."""
+    if not isinstance(statement, torch.nn.Module):
+        return {}
+    return {name: parameter for name, parameter in statement.named_parameters() if parameter.requires_grad}
+
+
+def device_of(*trees: Any) -> torch.device:
+    return next((tensor.device for tensor in tensors_in(trees)), torch.device("cpu"))
+
+
+@dataclass
+class Embedding:
+    """`embed`'s result, cut from its graph, so that the solvers' many backward passes stop short of it."""
+
+    batch: Any
+    sources: list[Tensor]
+    leaves: list[Tensor]
+
+    @classmethod
+    def of(cls, statement: Statement, raw: Any, cut: bool = True) -> "Embedding":
+        embedding = cls(None, [], [])
+
+        def prepare(tensor: Tensor) -> Tensor:
+            if tensor.dtype in (torch.float16, torch.bfloat16):
+                tensor = tensor.float()
+            if not (cut and tensor.requires_grad):
+                return tensor
+            embedding.sources.append(tensor)
+            embedding.leaves.append(tensor.detach().requires_grad_())
+            return embedding.leaves[-1]
+
+        embedding.batch = map_tensors(prepare, statement.embed(raw))
+        return embedding
+
+
+@dataclass
+class Setup:
+    problem: Problem
+    start: Point
+    previous: Point | None
+    """The last inner solution, if `start` is a warm start."""
+    signature: Any
+
+
+def set_up(
+    statement: Statement, raw: Any, batch: Any, parameters: Variables, state: State, ranks: Ranks
+) -> Setup:
+    device = device_of(parameters, batch)
+    problem = Problem(statement, batch, device, state.counts, ALONE if statement.per_task else ranks)
+    signature = [(x.shape, x.dtype, x.device) for x in tensors_in([batch, parameters])]
+    previous = state.point
+    # Ranks must agree on whether to communicate, so a distributed step takes no short cut.
+    if previous is None or signature != state.signature or ranks.size > 1:
+        # init_inner is asked only for its manifolds after a resume, and must then draw no random numbers.
+        with torch.random.fork_rng(_cuda_indices(device), enabled=state.solution is not None):
+            initial = initial_variables(statement, batch, parameters)
+        fresh = Point.of(initial, statement.per_task)
+        previous = _stored(state.solution, fresh)
+        if previous is None:
+            if signature != state.signature:
+                for (name, tensor), manifold in zip(fresh.tensors.items(), fresh.manifolds, strict=True):
+                    if manifold is not None:
+                        check_point(manifold, tensor, name)
+            problem.initial = initial if problem.ranks.size == 1 else None
+            start = fresh.at(map(problem.ranks.first, fresh.tensors.values()))
+        elif previous is not state.point:
+            state.memory = map_tensors(partial(_convert, like=fresh.zeros()), state.memory)
+    if previous is not None:
+        start = _stored(state.start, previous) or previous
+    if problem.ranks.size > 1:
+        problem.weights = dict(zip(problem.weights, _weights(problem, raw, start), strict=True))
+    return Setup(problem, start, previous, signature)
+
+
+def _stored(tensors: Variables | None, like: Point) -> Point | None:
+    """Stored values as a point, if they still fit the problem."""
+    if tensors is None or like.per_task:
+        return None
+    if {name: x.shape for name, x in tensors.items()} != {name: x.shape for name, x in like.tensors.items()}:
+        return None
+    return like.at(tensors[name].to(tensor) for name, tensor in like.tensors.items())
+
+
+def _convert(tensor: Tensor, like: Tensor) -> Tensor:
+    return tensor.to(like) if tensor.is_floating_point() else tensor.to(like.device)
+
+
+def _cuda_indices(device: torch.device) -> list[int]:
+    return [device.index or 0] if device.type == "cuda" else []
+
+
+def _weights(problem: Problem, raw: Any, start: Point) -> Sequence[float]:
+    like = start.zeros()
+    if (counts := problem.statement.count_samples(problem.batch)) is not None:
+        own = like.new_tensor(counts)
+        return (own / problem.ranks.mean(own)).tolist()
+    losses = [partial(problem.loss, hook, start.tensors, start) for hook in problem.weights]
+    return shard_weights(problem.ranks, raw, problem.batch, losses, like)

@@ -1,0 +1,41 @@
+"""What an estimator of the hypergradient is."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from .._statement import overrides
+from ..parts import Part, Step
+from ..problem import Evaluation, Problem
+from ..solvers import InnerSolution, InnerSolver, LinearSolution, NewtonCG
+from ..solvers.supplied import Supplied
+from ..tangent import Point
+
+
+@dataclass
+class Estimate:
+    surrogate: Tensor
+    """A scalar whose Euclidean gradient in the outer variables is the estimate, summed over tasks."""
+    outer: Evaluation
+    """The outer loss, for its value."""
+    linear: LinearSolution | None = None
+    """The solution of the linear system, if one was solved."""
+    next_start: Point | None = None
+    """Where the next inner solve starts, if not at this one's solution."""
+
+
+class Estimator(Part, ABC):
+    """Turns an inner solution into a hypergradient."""
+
+    def check(self, inner: InnerSolver) -> None:
+        """Raise a ConfigurationError if this estimator cannot follow `inner`."""
+
+    def solve_inner(self, solver: InnerSolver, problem: Problem, start: Point, step: Step) -> InnerSolution:
+        """Run the inner solver. An estimator that needs the way as well as the end overrides this."""
+        if overrides(problem.statement, "solve_inner"):
+            solver = Supplied(solver if isinstance(solver, NewtonCG) else NewtonCG())
+        return solver.solve(problem, start, step)
+
+    @abstractmethod
+    def estimate(self, problem: Problem, inner: InnerSolution, step: Step) -> Estimate: ...

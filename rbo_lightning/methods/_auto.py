@@ -1,0 +1,37 @@
+"""The methods without step sizes."""
+
+from ..estimators import Implicit
+from ..method import Method
+from ..optim import LBFGS, SelfTuning, TrustRegion
+from ..solvers import ConjugateGradient, ExactInverse, NewtonCG
+
+
+class Auto(Method):
+    """The default: Newton-CG inside, warm-started implicit differentiation, and a self-tuning outer step.
+
+    Args:
+        tol: Bounds the inner gradient and the linear residual. None tightens both as the hypergradient falls.
+        full_batch: Say that every step of the Trainer sees the same batch, which allows L-BFGS as in `rbo.solve`.
+    """
+
+    def __init__(self, tol: float | None = None, full_batch: bool = False) -> None:
+        super().__init__(
+            NewtonCG(tol), Implicit(ConjugateGradient(tol)), LBFGS() if full_batch else SelfTuning()
+        )
+
+
+class Newton(Method):
+    """Trust-region Newton steps on the outer objective, for few inner solves.
+
+    Args:
+        tol: Bounds the inner gradient and the linear residual. None tightens both as the hypergradient falls.
+        dense: Factorise the inner Hessian and reuse it for all the solves of a step, instead of using CG.
+        shift: Added to the inner Hessian's eigenvalues in the solves.
+        max_products: The most products with the outer Hessian in one step.
+    """
+
+    def __init__(
+        self, tol: float | None = None, dense: bool = False, shift: float = 0.0, max_products: int = 100
+    ) -> None:
+        linear = ExactInverse(shift) if dense else ConjugateGradient(tol, shift=shift)
+        super().__init__(NewtonCG(tol), Implicit(linear), TrustRegion(linear, max_products))

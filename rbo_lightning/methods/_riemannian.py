@@ -1,0 +1,180 @@
+"""The first-order methods that were published for manifolds."""
+
+from typing import Literal
+
+from ..errors import ConfigurationError
+from ..estimators import Envelope, Estimator, Implicit, Unrolled
+from ..method import Method
+from ..optim import Descent, ProjectedDescent
+from ..parts import require_choice
+from ..solvers import (
+    ConjugateGradient,
+    ExactInverse,
+    GradientDescent,
+    Growing,
+    HorizonTolerance,
+    LinearDescent,
+    RandomNeumann,
+)
+
+
+class AdaRHD(Method):
+    """Adaptive Riemannian hypergradient descent: all three loops set their own step sizes.
+
+    Args:
+        initial_step: The upper limit of every step size; the paper's 1/a0 = 1/b0 = 1/c0.
+        linear: Solve the linear system by CG from zero, or by adaptive descent from the previous solution.
+        exponential: Move by the exponential map instead of the retraction.
+        minimax: For `inner_loss = -outer_loss`: skip the linear solve.
+        total_steps: The T of the tolerances 1/T on squared norms. See `rbo.solvers.HorizonTolerance`.
+        early_stopping: Cap the inner and descent loops at 50 iterations, rising by 50 every five steps to 500.
+    """
+
+    def __init__(
+        self,
+        initial_step: float = 1.0,
+        linear: Literal["cg", "gd"] = "cg",
+        exponential: bool = False,
+        minimax: bool = False,
+        total_steps: int | None = None,
+        early_stopping: bool = True,
+    ) -> None:
+        require_choice(self, "linear", linear, "cg", "gd")
+        tol = HorizonTolerance(total_steps)
+        steps = Growing(by=50, every=5, limit=500) if early_stopping else 100_000
+        solver = (
+            ConjugateGradient(tol, warm_start=False)
+            if linear == "cg"
+            else LinearDescent(initial_step, steps, tol, adaptive=True, warm_start=True)
+        )
+        super().__init__(
+            GradientDescent(initial_step, steps, tol, adaptive=True, exponential=exponential),
+            Envelope() if minimax else Implicit(solver),
+            Descent(initial_step, adaptive=True, exponential=exponential),
+        )
+
+
+class RHGD(Method):
+    """Riemannian hypergradient descent: fixed step sizes, and a fixed number of warm-started inner steps.
+
+    Args:
+        outer_lr: The outer step size.
+        inner_lr: The inner step size.
+        inner_steps: Inner steps per outer step.
+        estimator: Conjugate gradients, the exact inverse, a Neumann series, or unrolling the inner steps.
+        linear_steps: The most CG iterations, or the number of Neumann terms.
+        linear_lr: The step size of the Neumann series. None means `inner_lr`.
+        truncate: Unroll only this many final steps.
+        exponential: Move by the exponential map instead of the retraction.
+    """
+
+    def __init__(
+        self,
+        outer_lr: float = 0.1,
+        inner_lr: float = 0.1,
+        inner_steps: int = 50,
+        estimator: Literal["cg", "hinv", "neumann", "unroll"] = "cg",
+        linear_steps: int = 100,
+        linear_lr: float | None = None,
+        truncate: int | None = None,
+        exponential: bool = False,
+    ) -> None:
+        require_choice(self, "estimator", estimator, "cg", "hinv", "neumann", "unroll")
+        for option, value, owner in (("truncate", truncate, "unroll"), ("linear_lr", linear_lr, "neumann")):
+            if value is not None and estimator != owner:
+                raise ConfigurationError(
+                    f"RHGD uses {option} only with estimator={owner!r}. Drop it, or set that."
+                )
+        inner = GradientDescent(inner_lr, inner_steps, exponential=exponential)
+        estimators: dict[str, Estimator] = {
+            "cg": Implicit(ConjugateGradient(0.0, linear_steps, warm_start=False)),
+            "hinv": Implicit(ExactInverse()),
+            "neumann": Implicit(LinearDescent(inner_lr if linear_lr is None else linear_lr, linear_steps)),
+            "unroll": Unrolled(truncate),
+        }
+        super().__init__(inner, estimators[estimator], Descent(outer_lr, exponential=exponential))
+
+
+class RSHGD(Method):
+    """Stochastic RHGD: independent mini-batches for each inner step, f, the Hessian and the cross term.
+
+    Args:
+        outer_lr: The outer step size.
+        inner_lr: The inner step size.
+        inner_steps: Inner steps per outer step.
+        batch_size: The samples in each draw from the step's batch. None uses all of it every time.
+        linear_steps: The most CG iterations.
+        exponential: Move by the exponential map instead of the retraction.
+    """
+
+    def __init__(
+        self,
+        outer_lr: float = 0.1,
+        inner_lr: float = 0.1,
+        inner_steps: int = 50,
+        batch_size: int | None = None,
+        linear_steps: int = 100,
+        exponential: bool = False,
+    ) -> None:
+        super().__init__(
+            GradientDescent(inner_lr, inner_steps, exponential=exponential, batch_size=batch_size),
+            Implicit(ConjugateGradient(0.0, linear_steps, warm_start=False), batch_size),
+            Descent(outer_lr, exponential=exponential),
+        )
+
+
+class RieBO(Method):
+    """Exponential-map steps at both levels, and a few CG steps from the transported previous solution.
+
+    Args:
+        outer_lr: The outer step size.
+        inner_lr: The inner step size.
+        inner_steps: Inner steps per outer step.
+        linear_steps: CG steps per outer step.
+        projected: For weights on the simplex, take a Euclidean step and project.
+    """
+
+    def __init__(
+        self,
+        outer_lr: float = 0.1,
+        inner_lr: float = 0.1,
+        inner_steps: int = 20,
+        linear_steps: int = 10,
+        projected: bool = False,
+    ) -> None:
+        super().__init__(
+            GradientDescent(inner_lr, inner_steps, exponential=True),
+            Implicit(ConjugateGradient(tol=0.0, steps=linear_steps)),
+            ProjectedDescent(outer_lr) if projected else Descent(outer_lr, exponential=True),
+        )
+
+
+class RieSBO(Method):
+    """Stochastic RieBO, with a randomised Neumann series and independent samples for every factor.
+
+    Args:
+        outer_lr: The outer step size.
+        inner_lr: The inner step size.
+        inner_steps: Inner steps per outer step.
+        linear_steps: The number of Neumann terms, Q.
+        linear_lr: The step size of the series. None means `inner_lr`.
+        batch_size: The samples in each draw from the step's batch. None uses all of it every time.
+        projected: For weights on the simplex, take a Euclidean step and project.
+    """
+
+    def __init__(
+        self,
+        outer_lr: float = 0.02,
+        inner_lr: float = 0.1,
+        inner_steps: int = 20,
+        linear_steps: int = 30,
+        linear_lr: float | None = None,
+        batch_size: int | None = None,
+        projected: bool = False,
+    ) -> None:
+        series = RandomNeumann(inner_lr if linear_lr is None else linear_lr, linear_steps, batch_size)
+        super().__init__(
+            GradientDescent(inner_lr, inner_steps, exponential=True, batch_size=batch_size),
+            Implicit(series, batch_size),
+            ProjectedDescent(outer_lr) if projected else Descent(outer_lr, exponential=True),
+        )

@@ -1,0 +1,50 @@
+"""The quasi-Newton method."""
+
+from typing import Literal
+
+from ..estimators import Implicit
+from ..method import Method
+from ..optim import Descent
+from ..solvers import Growing, QuasiNewton, SecantProbes, SharedSecants
+
+
+class QNBO(Method):
+    """qNBO: quasi-Newton recursions for the inner problem and the linear system, with no Hessian product.
+
+    Args:
+        outer_lr: The outer step size.
+        update: The quasi-Newton formula.
+        inner_steps: Quasi-Newton steps per outer step, T.
+        inner_lr: The fraction of each to take, γ.
+        warmup_steps: Gradient steps before them, P.
+        warmup_lr: Their size, β.
+        linear_steps: Q. One reuses the inner solver's pairs; more runs a probing recursion of its own.
+        growing: Use Q = k + 1 at outer step k, up to `linear_steps`.
+        warm_start: Begin the probing at the previous step's solution.
+        probe: The probe as a multiple of the iterate, ξ. None keeps it short enough to act as a derivative.
+        initial_scale: The first estimate of the inverse Hessian, as a multiple of the identity.
+        memory: Keep only this many pairs.
+    """
+
+    def __init__(
+        self,
+        outer_lr: float = 0.1,
+        update: Literal["bfgs", "sr1"] = "bfgs",
+        inner_steps: int = 15,
+        inner_lr: float = 1.0,
+        warmup_steps: int = 1,
+        warmup_lr: float = 0.1,
+        linear_steps: int = 25,
+        growing: bool = False,
+        warm_start: bool = True,
+        probe: float | None = None,
+        initial_scale: float = 1.0,
+        memory: int | None = None,
+    ) -> None:
+        steps = Growing(limit=linear_steps) if growing else linear_steps
+        probes = SecantProbes(update, initial_scale, memory, steps, probe, warm_start)
+        super().__init__(
+            QuasiNewton(update, initial_scale, memory, inner_lr, inner_steps, warmup_lr, warmup_steps),
+            Implicit(SharedSecants() if linear_steps == 1 else probes),
+            Descent(outer_lr),
+        )

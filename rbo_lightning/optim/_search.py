@@ -1,0 +1,97 @@
+"""What L-BFGS and the trust-region method share: trying points, and judging them despite inexact solves."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import ConfigurationError
+from ..tangent import Point, finest_accuracy, norm
+from .base import Closure, Objective, assign, egrads_of, point_of
+
+_IDLE_STEPS_WHEN_STALLED = 30
+
+
+@dataclass
+class Sample:
+    """The objective at one point."""
+
+    point: Point
+    value: float
+    noise: float
+    gradient: Tensor
+
+
+class Search(torch.optim.Optimizer):
+    """An optimiser whose step tries points on one batch until the objective falls."""
+
+    def __init__(self, parameters: Sequence[Tensor], objective: Objective) -> None:
+        # A scheduler may scale `lr`, the fraction of each step that is tried first.
+        super().__init__(parameters, {"lr": 1.0})
+        self.objective = objective
+        self.stalled = False
+
+    @property
+    def parameters(self) -> list[Tensor]:
+        return self.param_groups[0]["params"]
+
+    @property
+    def memory(self) -> dict[str, Any]:
+        return self.state[self.parameters[0]]
+
+    def step(self, closure: Any = None) -> Any:
+        if closure is None:
+            raise ConfigurationError(
+                "L-BFGS and Newton evaluate several points in one step, which the gradient scaler of "
+                "precision='16-mixed' does not allow. Use 'bf16-mixed' or full precision."
+            )
+        loss = closure()
+        start = self._sample(point_of(self.parameters))
+        end = None
+        try:
+            if float(norm(start.gradient)) > 0:
+                end = self._improve(start, closure)
+        finally:
+            if end is None:
+                assign(self.parameters, list(start.point.tensors.values()))
+        self._track(start, end)
+        return loss
+
+    def _improve(self, start: Sample, closure: Closure) -> Sample | None:
+        """Leave the parameters at a better point and return it, or return None."""
+        raise NotImplementedError
+
+    def _try(self, start: Sample, move: Tensor, closure: Closure) -> Sample | None:
+        point = start.point.move(move)
+        values = list(point.tensors.values())
+        if not torch.stack([value.isfinite().all() for value in values]).all():
+            return None
+        assign(self.parameters, values)
+        return self._sample(point) if self.objective.attempt(closure) else None
+
+    def _sample(self, point: Point) -> Sample:
+        value, error = self.objective.value()
+        self.memory["scale"] = max(self.memory.get("scale", 0.0), abs(value))
+        rounding = finest_accuracy(point.dtype) * (abs(value) + 1e-3 * self.memory["scale"])
+        return Sample(point, value, error + rounding, point.gradient(egrads_of(self.parameters)))
+
+    def _track(self, start: Sample, end: Sample | None) -> None:
+        """Ask for more exact solves when steps stop helping, and give up when those do not help either."""
+        memory, idle = self.memory, self.memory.get("idle", 0)
+        if end is None:
+            idle += 1 if self.objective.sharpen() else _IDLE_STEPS_WHEN_STALLED // 3
+        else:
+            size, best = float(norm(end.gradient)), memory.get("best", math.inf)
+            idle = 0 if end.value < start.value - start.noise - end.noise or size < best else idle + 1
+            memory["best"] = min(best, size)
+            if idle % 10 == 9 and self.objective.sharpen():
+                idle = 0
+        memory["idle"] = idle
+        self.stalled = idle >= _IDLE_STEPS_WHEN_STALLED
+
+    @staticmethod
+    def _first_length(start: Sample) -> float:
+        return 0.25 * max(float(start.point.extent), 1.0)

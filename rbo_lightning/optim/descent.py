@@ -1,0 +1,114 @@
+"""Plain outer steps: fixed, adaptive, and projected onto the simplex."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from ..errors import ConfigurationError
+from ..manifolds import Simplex
+from ..tangent import dot, manifold_of, norm
+from .base import Objective, OuterOptimizer, assign, egrads_of, point_of, require_finite_step
+
+
+@dataclass(frozen=True)
+class Descent(OuterOptimizer):
+    """Riemannian gradient descent.
+
+    Args:
+        lr: The step size; with `adaptive`, its upper limit.
+        adaptive: Step by `1 / sqrt(lr**-2 + sum of squared hypergradient norms so far)`.
+        exponential: Move by the exponential map instead of the retraction.
+    """
+
+    lr: float = 0.1
+    adaptive: bool = False
+    exponential: bool = False
+
+    def __post_init__(self) -> None:
+        self._require_positive("lr")
+
+    def step_sizes(self) -> dict[str, float]:
+        return {"initial_step" if self.adaptive else "outer_lr": self.lr}
+
+    def build(self, parameters: Sequence[Tensor], objective: Objective) -> torch.optim.Optimizer:
+        return _Descent(parameters, self.lr, adaptive=self.adaptive, exponential=self.exponential)
+
+
+@dataclass(frozen=True)
+class ProjectedDescent(OuterOptimizer):
+    """For parameters on the simplex, a Euclidean step and a projection, so that weights can reach zero.
+
+    Other parameters take Riemannian steps. Convergence is measured by the gradient mapping,
+    `|x - x_new| / lr`.
+    """
+
+    lr: float = 0.1
+    stationarity_name: ClassVar[str] = "gradient_mapping"
+
+    def __post_init__(self) -> None:
+        self._require_positive("lr")
+
+    def step_sizes(self) -> dict[str, float]:
+        return {"outer_lr": self.lr}
+
+    def build(self, parameters: Sequence[Tensor], objective: Objective) -> torch.optim.Optimizer:
+        if not any(map(_on_simplex, parameters)):
+            raise ConfigurationError(
+                "ProjectedDescent (projected=True) needs a parameter on rbo.manifolds.Simplex, and the module "
+                "has none. Use Descent (projected=False)."
+            )
+        return _Descent(parameters, self.lr, projected=True)
+
+    def stationarity(self, parameters: Sequence[Tensor], egrads: Sequence[Tensor]) -> Tensor:
+        sizes = [
+            (x.detach() - _projected_step(x, egrad, self.lr)).norm() / self.lr
+            if _on_simplex(x)
+            else point_of([x]).gradient([egrad]).norm()
+            for x, egrad in zip(parameters, egrads, strict=True)
+        ]
+        return norm(torch.stack(sizes))
+
+
+def _on_simplex(parameter: Tensor) -> bool:
+    return isinstance(manifold_of(parameter), Simplex)
+
+
+def _projected_step(parameter: Any, egrad: Tensor, lr: float) -> Tensor:
+    return parameter.manifold.projx(parameter.detach() - lr * egrad)
+
+
+class _Descent(torch.optim.Optimizer):
+    def __init__(
+        self,
+        parameters: Sequence[Tensor],
+        lr: float,
+        adaptive: bool = False,
+        exponential: bool = False,
+        projected: bool = False,
+    ) -> None:
+        super().__init__(
+            parameters, {"lr": lr, "adaptive": adaptive, "exponential": exponential, "projected": projected}
+        )
+
+    def step(self, closure: Any = None) -> Any:
+        loss = None if closure is None else closure()
+        for group in self.param_groups:
+            parameters, rate = group["params"], group["lr"]
+            point, egrads = point_of(parameters), egrads_of(parameters)
+            gradient = point.gradient(egrads)
+            if group["adaptive"]:
+                state = self.state[parameters[0]]
+                state["total"] = state.get("total", 0) + dot(gradient, gradient)
+                rate = rate * (1 + rate**2 * state["total"]).rsqrt()
+            values = list(point.move(-rate * gradient, group["exponential"]).tensors.values())
+            if group["projected"]:
+                values = [
+                    _projected_step(x, egrad, rate) if _on_simplex(x) else value
+                    for x, egrad, value in zip(parameters, egrads, values, strict=True)
+                ]
+            require_finite_step(values, group["lr"])
+            assign(parameters, values)
+        return loss

@@ -1,0 +1,82 @@
+"""geoopt's Riemannian SGD and Adam, as parts of a method."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import geoopt
+import torch
+from torch import Tensor
+
+from ..errors import DivergenceError
+from ..tangent import manifold_of
+from .base import Objective, OuterOptimizer, assign, point_of, require_finite_step
+
+
+class _Guarded(torch.optim.Optimizer):
+    """Undoes a step that overflows, and removes the drift off the manifolds that geoopt's steps build up."""
+
+    def step(self, closure: Any = None) -> Any:
+        loss = None if closure is None else closure()
+        parameters = [x for group in self.param_groups for x in group["params"] if x.grad is not None]
+        if not parameters:
+            return loss
+        before = [x.detach().clone() for x in parameters]
+        try:
+            super().step()
+            if curved := [x for x in parameters if manifold_of(x) is not None]:
+                point = point_of(curved)
+                assign(curved, list(point.move(point.zeros()).tensors.values()))
+            require_finite_step(parameters, self.param_groups[0]["lr"])
+        except (DivergenceError, torch.linalg.LinAlgError) as error:
+            assign(parameters, before)
+            raise DivergenceError(
+                f"The outer step with outer_lr={self.param_groups[0]['lr']:g} failed and was undone. Lower it."
+            ) from error
+        return loss
+
+
+class _RiemannianSGD(_Guarded, geoopt.optim.RiemannianSGD):
+    pass
+
+
+class _RiemannianAdam(_Guarded, geoopt.optim.RiemannianAdam):
+    pass
+
+
+@dataclass(frozen=True)
+class SGD(OuterOptimizer):
+    """`geoopt.optim.RiemannianSGD`."""
+
+    lr: float = 0.1
+    momentum: float = 0.0
+    weight_decay: float = 0.0
+
+    def __post_init__(self) -> None:
+        self._require_positive("lr")
+        self._require_positive("momentum", "weight_decay", or_zero=True)
+
+    def step_sizes(self) -> dict[str, float]:
+        return {"outer_lr": self.lr}
+
+    def build(self, parameters: Sequence[Tensor], objective: Objective) -> torch.optim.Optimizer:
+        return _RiemannianSGD(parameters, lr=self.lr, momentum=self.momentum, weight_decay=self.weight_decay)
+
+
+@dataclass(frozen=True)
+class Adam(OuterOptimizer):
+    """`geoopt.optim.RiemannianAdam`."""
+
+    lr: float = 1e-3
+    betas: tuple[float, float] = (0.9, 0.999)
+    weight_decay: float = 0.0
+
+    def __post_init__(self) -> None:
+        self._require_positive("lr")
+        self._require_positive("weight_decay", or_zero=True)
+
+    def step_sizes(self) -> dict[str, float]:
+        return {"outer_lr": self.lr}
+
+    def build(self, parameters: Sequence[Tensor], objective: Objective) -> torch.optim.Optimizer:
+        return _RiemannianAdam(parameters, lr=self.lr, betas=self.betas, weight_decay=self.weight_decay)

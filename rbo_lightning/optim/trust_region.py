@@ -1,0 +1,89 @@
+"""Newton's method on the outer objective, inside a trust region."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from ..errors import ConfigurationError
+from ..solvers import ConjugateGradient, ExactInverse, LinearSolver
+from ..solvers.conjugate_gradient import Operator, conjugate_gradient
+from ..tangent import dot, norm
+from ._search import Sample, Search
+from .base import Closure, Objective, OuterOptimizer
+
+_MAX_TRIALS = 8
+
+
+@dataclass(frozen=True)
+class TrustRegion(OuterOptimizer):
+    """Newton steps with the exact Hessian of the outer objective, which may be indefinite.
+
+    Args:
+        linear: Solves the two systems in each Hessian product. None means `ConjugateGradient()`;
+            `ExactInverse()` factorises once a step.
+        max_products: The most Hessian products for one step.
+    """
+
+    linear: LinearSolver | None = None
+    max_products: int = 100
+    searches: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        self._require_positive("max_products")
+        if not isinstance(self.linear, ConjugateGradient | ExactInverse | None):
+            raise ConfigurationError(
+                f"TrustRegion needs accurate linear solves, which {self.linear!r} does not promise. Use "
+                "ConjugateGradient or ExactInverse."
+            )
+
+    def build(self, parameters: Sequence[Tensor], objective: Objective) -> torch.optim.Optimizer:
+        return _TrustRegion(parameters, objective, self)
+
+
+class _TrustRegion(Search):
+    def __init__(self, parameters: Sequence[Tensor], objective: Objective, settings: TrustRegion) -> None:
+        super().__init__(parameters, objective)
+        self.settings = settings
+
+    def _improve(self, start: Sample, closure: Closure) -> Sample | None:
+        memory, size = self.memory, float(norm(start.gradient))
+        memory["largest gradient"] = max(memory.get("largest gradient", 0.0), size)
+        forcing = min(0.01, (size / memory["largest gradient"]) ** 0.5)
+        radius = memory.get("radius", 4 * self._first_length(start))
+        hessian = self.objective.hessian(self.settings.linear or ConjugateGradient())
+        move, curvature = self._model_step(hessian, start, forcing, radius)
+
+        # A rejected step is shortened along the same line, whose model is known, so it costs no products.
+        slope, fraction = float(dot(start.gradient, move)), self.param_groups[0]["lr"]
+        for _ in range(_MAX_TRIALS):
+            length = fraction * float(norm(move))
+            end = self._try(start, fraction * move, closure)
+            if end is not None:
+                noise = start.noise + end.noise
+                promised = -fraction * slope - 0.5 * fraction**2 * curvature
+                ratio = (start.value - end.value + noise) / (promised + noise)
+                if ratio > 0.01:
+                    growth = 0.5 if ratio < 0.25 else 3.0 if ratio > 0.75 else 1.0
+                    memory["radius"] = max(growth * length, radius if growth >= 1 and fraction == 1 else 0)
+                    return end
+            fraction *= 0.25
+        memory["radius"] = 0.25 * radius
+        return None
+
+    def _model_step(
+        self, hessian: Operator, start: Sample, forcing: float, radius: float
+    ) -> tuple[Tensor, float]:
+        """Steihaug's minimiser of the quadratic model within `radius`, and the curvature along it."""
+        rhs = -start.point.project(start.gradient)
+        run = conjugate_gradient(hessian, rhs, forcing * norm(rhs), self.settings.max_products, radius=radius)
+        move, product = run.solution, rhs - run.residual
+        curvature = dot(move, product)
+        if run.blocked.item():
+            along, squared = dot(move, run.direction), dot(run.direction, run.direction)
+            extra = ((along.square() + squared * (radius**2 - dot(move, move))).sqrt() - along) / squared
+            curvature = curvature + 2 * extra * dot(run.direction, product) + extra.square() * run.curvature
+            move = move + extra * run.direction
+        return move, float(curvature)

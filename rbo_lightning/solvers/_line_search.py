@@ -1,0 +1,54 @@
+"""Backtracking on the inner loss, with a step size for each task."""
+
+import torch
+from torch import Tensor
+
+from ..problem import Evaluation
+from ..tangent import dot, norm
+
+_MAX_TRIALS = 40
+
+
+def value_noise(evaluation: Evaluation) -> Tensor:
+    """A change of the loss below this says nothing."""
+    return 8 * torch.finfo(evaluation.value.dtype).eps * evaluation.value.abs()
+
+
+def is_tiny(length: Tensor, extent: Tensor) -> Tensor:
+    """Over such a step rounding can swamp the change in the loss, while the gradient still tells."""
+    return length <= torch.finfo(length.dtype).eps ** 0.25 * extent
+
+
+def backtrack(current: Evaluation, direction: Tensor, active: Tensor) -> tuple[Evaluation, Tensor]:
+    """The inner loss after a step that helps, and the fraction of `direction` taken: zero if none helps."""
+    problem, point = current.problem, current.point
+    slope, length, noise = dot(current.gradient, direction), norm(direction), value_noise(current)
+    resolution = torch.finfo(point.dtype).eps * point.extent
+    fraction = active.to(point.dtype)
+    for attempt in range(_MAX_TRIALS + 1):
+        try:
+            trial = problem.inner(point.move(fraction * direction), second_order=True)
+        except torch.linalg.LinAlgError:
+            # The step left the loss's domain. Under DDP the other ranks would not know, and would wait.
+            if attempt == _MAX_TRIALS or problem.ranks.size > 1:
+                raise
+            fraction = fraction / 4
+            continue
+        change, expected = trial.value - current.value, fraction * slope
+        unresolved = (change.abs() <= noise) | is_tiny(fraction * length, point.extent)
+        helps = (change <= 1e-4 * expected) | (unresolved & (trial.gradient_norm < current.gradient_norm))
+        settled = (helps & (change + trial.gradient_norm).isfinite()) | (fraction == 0)
+        # The minimum of the parabola through what is known, kept within safe bounds.
+        shrink = (0.5 * expected / (expected - change)).nan_to_num(0.25).clamp(0.1, 0.5)
+        shorter = shrink * fraction
+        worthwhile = (
+            (-shorter * slope > noise) & (shorter * length > resolution) & (attempt < _MAX_TRIALS - 1)
+        )
+        following = torch.where(settled, fraction, torch.where(worthwhile, shorter, 0))
+        done, hopeless = torch.stack([settled.all(), (following == 0).all()]).tolist()
+        if done:
+            return trial, fraction
+        if hopeless:
+            break
+        fraction = following
+    return current, torch.zeros_like(fraction)

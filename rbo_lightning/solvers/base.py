@@ -1,0 +1,85 @@
+"""The two kinds of solver: for the inner problem, and for linear systems in its Hessian."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ..parts import Part, Step
+from ..problem import Evaluation, Problem
+from ..tangent import Point
+from ._secants import Secants
+
+NON_FINITE_HESSIAN = (
+    "The second derivative of inner_loss is not finite (NaN or infinity). Look for a norm or sqrt at zero, or "
+    "an eigendecomposition at repeated eigenvalues: rbo.linalg and rbo.manifolds.SPD have safe versions."
+)
+
+
+@dataclass
+class InnerSolution:
+    evaluation: Evaluation
+    """The inner loss where the solver stopped."""
+    iterations: int = 0
+    secants: Secants | None = None
+    """A quasi-Newton solver's estimate of the inverse Hessian there."""
+
+    @property
+    def point(self) -> Point:
+        return self.evaluation.point
+
+
+class InnerSolver(Part, ABC):
+    """Minimises the inner loss, for all tasks together."""
+
+    @abstractmethod
+    def solve(self, problem: Problem, start: Point, step: Step) -> InnerSolution: ...
+
+
+@dataclass
+class LinearSolution:
+    vector: Tensor
+    iterations: int = 0
+    residual: Tensor | None = None
+    """The norm of `rhs - Hessian[vector]` per task, where the solver knows it."""
+
+
+class LinearSolver(Part, ABC):
+    """Solves `Hessian[v] = rhs` in the tangent space at the inner solution."""
+
+    warm_start: bool = False
+    """Whether it wants the previous step's solution, transported, as `start`."""
+
+    def check(self, inner: InnerSolver) -> None:
+        """Raise a ConfigurationError if this solver cannot follow `inner`."""
+
+    @abstractmethod
+    def solve(
+        self, inner: InnerSolution, rhs: Tensor, start: Tensor | None, step: Step
+    ) -> LinearSolution: ...
+
+
+def warn_if_missed(step: Step, solve: str, reached: Tensor, tol: float, remedy: str) -> None:
+    """Report a tolerance that the user set and a solve did not meet."""
+    worst = float(reached.max())
+    if not worst <= tol:
+        step.warn(
+            f"{solve} tolerance",
+            f"The {solve} stopped at a norm of {worst:.2e}, above tol={tol:g}. {remedy}",
+        )
+
+
+def warn_of_curvature(step: Step, negative: bool) -> None:
+    if negative:
+        step.warn(
+            "negative curvature",
+            "The inner Hessian has negative curvature, so the inner solution is not a minimum and the "
+            "hypergradient is unreliable. Make inner_loss strongly convex (add a regulariser), or start "
+            "init_inner elsewhere.",
+        )
+    else:
+        step.warn(
+            "singular",
+            "The inner Hessian is singular to working precision, so the inner solution is not unique and the "
+            "hypergradient is unreliable. Add a regulariser to inner_loss, or use float64.",
+        )

@@ -1,0 +1,140 @@
+"""Gradient descent with a fixed or an adaptive step: on the inner loss, and on the linear system."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._checks import TaskFailure
+from ..parts import Part, Schedule, Step, setting_at
+from ..problem import Evaluation, Problem
+from ..tangent import Point, norm
+from .base import InnerSolution, InnerSolver, LinearSolution, LinearSolver, warn_if_missed
+
+_GROWTH_WHEN_DIVERGING = 1e4
+
+
+@dataclass(frozen=True)
+class _Descent(Part):
+    lr: float = 0.1
+    steps: int | Schedule = 20
+    tol: float | Schedule | None = None
+    adaptive: bool = False
+
+    def __post_init__(self) -> None:
+        self._require_positive("lr", "steps", "tol")
+
+    def _step_size(self, total: Tensor, size: Tensor, step: Step) -> Tensor | None:
+        """Each task's step size after squared gradient norms that sum to `total`; None once all are done."""
+        rate = (total + self.lr**-2).rsqrt() if self.adaptive else torch.full_like(total, self.lr)
+        if self.tol is None:
+            return rate
+        active = size > setting_at(self.tol, step)
+        return rate * active if active.any() else None
+
+    def _conclude(self, solve: str, first: Tensor, last: Tensor, step: Step) -> None:
+        diverged = ~last.isfinite()
+        if not self.adaptive:
+            # Measured against the largest start so far, since one start may be stationary by chance.
+            scale = step.peak(solve, first)
+            diverged = diverged | ((last > _GROWTH_WHEN_DIVERGING * scale) & (scale > 0))
+        if diverged.any():
+            (setting,) = self.step_sizes()
+            raise TaskFailure(
+                f"The {solve} diverged with {setting}={self.lr:g}. Lower it, and check that inner_loss has a "
+                "minimum.",
+                diverged,
+            )
+        if isinstance(self.tol, int | float):
+            warn_if_missed(step, solve, last, self.tol, "Raise tol or the number of steps.")
+
+
+@dataclass(frozen=True)
+class GradientDescent(_Descent, InnerSolver):
+    """Riemannian gradient descent on the inner loss.
+
+    Args:
+        lr: The step size; with `adaptive`, its upper limit.
+        steps: The number of steps; with `tol`, the most.
+        tol: Stop a task at this gradient norm.
+        adaptive: Step by `1 / sqrt(lr**-2 + sum of squared gradient norms)`, summed anew at each outer step.
+        exponential: Move by the exponential map instead of the retraction.
+        batch_size: Draw this many samples for each step.
+    """
+
+    exponential: bool = False
+    batch_size: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._require_positive("batch_size")
+
+    def step_sizes(self) -> dict[str, float]:
+        return {"initial_step" if self.adaptive else "inner_lr": self.lr}
+
+    def solve(self, problem: Problem, start: Point, step: Step, recorded: int = 0) -> InnerSolution:
+        """With `recorded`, the solution keeps its graph through that many final steps."""
+        budget = int(setting_at(self.steps, step))
+
+        def evaluate(point: Point, index: int) -> Evaluation:
+            sample = problem.sample(self.batch_size if index < budget else None, step.generator)
+            if recorded and index >= budget - recorded:
+                return sample.inner(point, differentiable=True)
+            return sample.inner(point, second_order=index == budget)
+
+        current = evaluate(start, 0)
+        current.require_finite()
+        first, total = current.gradient_norm, torch.zeros_like(current.gradient_norm)
+        iterations = 0
+        while iterations < budget:
+            total = total + current.gradient_norm.square()
+            rate = self._step_size(total, current.gradient_norm, step)
+            if rate is None:
+                break
+            iterations += 1
+            try:
+                current = evaluate(current.point.move(-rate * current.gradient, self.exponential), iterations)
+            except torch.linalg.LinAlgError:
+                self._conclude("inner solve", first, torch.full_like(first, torch.nan), step)
+        if current.problem is not problem:
+            current = problem.inner(current.point)
+        self._conclude("inner solve", first, current.gradient_norm + 0 * current.value, step)
+        return InnerSolution(current, iterations)
+
+
+@dataclass(frozen=True)
+class LinearDescent(_Descent, LinearSolver):
+    """Gradient descent on the linear system.
+
+    From zero and with a fixed step it sums the Neumann series, `lr * sum((I - lr * Hessian)**i for i < steps)`.
+
+    Args:
+        lr: The step size; with `adaptive`, its upper limit.
+        steps: The number of steps; with `tol`, the most.
+        tol: Stop a task at this residual norm.
+        adaptive: Step by `1 / sqrt(lr**-2 + sum of squared residual norms)`, summed anew at each outer step.
+        warm_start: Start from the previous step's solution.
+    """
+
+    warm_start: bool = False
+
+    def step_sizes(self) -> dict[str, float]:
+        return {"initial_step" if self.adaptive else "linear_lr": self.lr}
+
+    def solve(self, inner: InnerSolution, rhs: Tensor, start: Tensor | None, step: Step) -> LinearSolution:
+        hessian = inner.evaluation.hessian
+        solution = torch.zeros_like(rhs) if start is None else start
+        residual = rhs if start is None else rhs - hessian(start)
+        first = size = norm(residual)
+        total, iterations = torch.zeros_like(size), 0
+        while iterations < setting_at(self.steps, step):
+            total = total + size.square()
+            rate = self._step_size(total, size, step)
+            if rate is None:
+                break
+            iterations += 1
+            solution = solution + rate * residual
+            residual = rhs - hessian(solution)
+            size = norm(residual)
+        self._conclude("linear solve", first, size, step)
+        return LinearSolution(solution, iterations, size)

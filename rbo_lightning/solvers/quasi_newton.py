@@ -1,0 +1,157 @@
+"""Quasi-Newton steps on the inner loss, and two ways to reuse the recursion for the linear system."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from .._checks import TaskFailure, require_finite
+from ..errors import ConfigurationError
+from ..parts import Part, Schedule, Step, require_choice, setting_at
+from ..problem import Evaluation, Problem
+from ..tangent import Point, finest_accuracy, norm
+from ._secants import Secants
+from .base import InnerSolution, InnerSolver, LinearSolution, LinearSolver
+
+
+@dataclass(frozen=True)
+class _Recursion(Part):
+    update: str = "bfgs"
+    initial_scale: float = 1.0
+    memory: int | None = None
+
+    def __post_init__(self) -> None:
+        require_choice(self, "update", self.update, "bfgs", "sr1")
+        self._require_positive("initial_scale", "memory")
+
+    def _secants(self) -> Secants:
+        return Secants(self.update, self.initial_scale, self.memory)
+
+
+@dataclass(frozen=True)
+class QuasiNewton(_Recursion, InnerSolver):
+    """A few gradient steps, then quasi-Newton steps of fixed size. The pairs travel with the iterate.
+
+    Args:
+        update: "bfgs" or "sr1".
+        initial_scale: The first estimate of the inverse Hessian, as a multiple of the identity.
+        memory: Keep only this many pairs.
+        lr: The fraction of each quasi-Newton step to take.
+        steps: The number of quasi-Newton steps.
+        warmup_lr: The size of the gradient steps.
+        warmup_steps: Their number.
+    """
+
+    lr: float = 1.0
+    steps: int | Schedule = 15
+    warmup_lr: float = 0.1
+    warmup_steps: int = 1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._require_positive("lr", "steps", "warmup_lr")
+        self._require_positive("warmup_steps", or_zero=True)
+
+    def step_sizes(self) -> dict[str, float]:
+        return {"inner_lr": self.lr, "warmup_lr": self.warmup_lr, "initial_scale": self.initial_scale}
+
+    def solve(self, problem: Problem, start: Point, step: Step) -> InnerSolution:
+        current = problem.inner(start)
+        current.require_finite()
+        scale = step.peak("inner gradient", current.gradient_norm)
+        # Below this the change in the gradient is rounding, and a pair made of it would spoil the estimate.
+        floor = finest_accuracy(start.dtype) * scale
+        secants, iterations = self._secants(), self.warmup_steps
+        try:
+            for _ in range(self.warmup_steps):
+                current = problem.inner(current.point.move(-self.warmup_lr * current.gradient))
+            for index in range(int(setting_at(self.steps, step))):
+                active = current.gradient_norm > floor
+                if not active.any():
+                    break
+                iterations += 1
+                self._prepare(secants, current, index, step)
+                current = _advance(current, -self.lr * active * secants.apply(current.gradient), secants)
+            diverged = ~(current.gradient_norm + 0 * current.value <= 1e4 * scale)
+        except torch.linalg.LinAlgError:
+            diverged = torch.ones_like(scale, dtype=torch.bool)
+        if diverged.any():
+            settings = ", ".join(f"{name}={value:g}" for name, value in self.step_sizes().items())
+            raise TaskFailure(f"The quasi-Newton inner solve diverged with {settings}. Lower them.", diverged)
+        return InnerSolution(current, iterations, secants)
+
+    def _prepare(self, secants: Secants, current: Evaluation, index: int, step: Step) -> None:
+        """A subclass's chance to add pairs before quasi-Newton step `index`."""
+
+
+def _advance(current: Evaluation, move: Tensor, secants: Secants) -> Evaluation:
+    following = current.problem.inner(current.point.move(move))
+    carry = partial(current.point.transport, target=following.point)
+    if not current.point.is_flat:
+        secants.transport(carry)
+    carried_move, carried_gradient = carry(torch.stack([move, current.gradient]))
+    secants.add(carried_move, following.gradient - carried_gradient)
+    return following
+
+
+def gradient_change(evaluation: Evaluation, move: Tensor) -> Tensor:
+    """How the inner gradient changes over `move`, in the tangent space where the move starts."""
+    probe = evaluation.problem.inner(evaluation.point.move(move))
+    return probe.point.transport(probe.gradient, evaluation.point) - evaluation.gradient
+
+
+@dataclass(frozen=True)
+class SharedSecants(LinearSolver):
+    """Applies the inverse Hessian estimate that the inner solver built. It costs no oracle call."""
+
+    def check(self, inner: InnerSolver) -> None:
+        if not isinstance(inner, QuasiNewton):
+            raise ConfigurationError(
+                f"SharedSecants reuses the inner solver's secant pairs, and {type(inner).__name__} makes none. "
+                "Use QuasiNewton as the inner solver, or SecantProbes as the linear one."
+            )
+
+    def solve(self, inner: InnerSolution, rhs: Tensor, start: Tensor | None, step: Step) -> LinearSolution:
+        assert inner.secants is not None
+        return LinearSolution(inner.secants.apply(rhs), 1)
+
+
+@dataclass(frozen=True)
+class SecantProbes(_Recursion, LinearSolver):
+    """A quasi-Newton recursion that probes along its own iterates, with gradients and no Hessian product.
+
+    Args:
+        update: "bfgs" or "sr1".
+        initial_scale: The first estimate of the inverse Hessian, as a multiple of the identity.
+        memory: Keep only this many pairs.
+        steps: The number of iterates, one more than the number of probes.
+        probe: The probe as a multiple of the iterate. None keeps it short enough to act as a derivative.
+        warm_start: Take the previous step's solution as the first iterate.
+    """
+
+    steps: int | Schedule = 20
+    probe: float | None = None
+    warm_start: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._require_positive("steps", "probe")
+
+    def solve(self, inner: InnerSolution, rhs: Tensor, start: Tensor | None, step: Step) -> LinearSolution:
+        secants, size = self._secants(), norm(rhs)
+        solution = secants.apply(rhs) if start is None else start
+        resolution = torch.finfo(rhs.dtype).eps ** 0.5
+        floor = size * (4 * resolution if self.probe is None else finest_accuracy(rhs.dtype))
+        length = resolution * inner.point.extent.clamp_min(1)
+        active, residual, iterations = size > 0, size, 1
+        while iterations < setting_at(self.steps, step) and active.any():
+            iterations += 1
+            stretch = self.probe or (length / norm(solution)).nan_to_num(1, posinf=1)
+            change = gradient_change(inner.evaluation, stretch * solution) / stretch
+            residual = torch.where(active, norm(rhs - change), residual)
+            active = active & (residual > floor)
+            secants.add(solution, change)
+            solution = torch.where(active, secants.apply(rhs), solution)
+        require_finite(residual, "A probe of the inner gradient is not finite. Lower probe or initial_scale.")
+        return LinearSolution(solution, iterations, residual)

@@ -1,0 +1,49 @@
+"""The randomised Neumann estimate of an inverse Hessian product."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._checks import TaskFailure
+from ..parts import Step
+from ..tangent import norm
+from .base import InnerSolution, LinearSolution, LinearSolver
+
+
+@dataclass(frozen=True)
+class RandomNeumann(LinearSolver):
+    """One term of the Neumann series, drawn uniformly and scaled so that its mean is the whole sum.
+
+    Args:
+        lr: The series' step size, below one over the largest eigenvalue of the Hessian.
+        terms: The length of the series.
+        batch_size: Draw this many samples for each factor.
+    """
+
+    lr: float = 0.1
+    terms: int = 10
+    batch_size: int | None = None
+
+    def __post_init__(self) -> None:
+        self._require_positive("lr", "terms", "batch_size")
+
+    @property
+    def is_random(self) -> bool:
+        return True
+
+    def step_sizes(self) -> dict[str, float]:
+        return {"linear_lr": self.lr}
+
+    def solve(self, inner: InnerSolution, rhs: Tensor, start: Tensor | None, step: Step) -> LinearSolution:
+        factors = int(torch.randint(self.terms, (), generator=step.generator, device="cpu"))
+        term, evaluation = rhs, inner.evaluation
+        for _ in range(factors):
+            if self.batch_size is not None:
+                sample = inner.evaluation.problem.sample(self.batch_size, step.generator)
+                evaluation = sample.inner(inner.point, second_order=True)
+            term = term - self.lr * evaluation.hessian(term)
+        diverged = ~(norm(term) <= 1e4 * norm(rhs))
+        if diverged.any():
+            raise TaskFailure(f"The Neumann series diverged with linear_lr={self.lr:g}. Lower it.", diverged)
+        return LinearSolution(self.lr * self.terms * term, factors)
