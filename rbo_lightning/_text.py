@@ -72,6 +72,8 @@ def read_table(data: bytes, name: str, columns: Sequence[str]) -> list[tuple[str
             cells = tuple(row[place].strip() if place < len(row) else "" for place in places)
             if not any(cell.strip() for cell in row) or [cell.lower() for cell in cells] == list(columns):
                 continue
+            if any("\n" in cell for cell in cells):
+                raise csv.Error("a cell runs over several lines")
             if not all(cells):
                 missing = columns[cells.index("")]
                 raise DataError(

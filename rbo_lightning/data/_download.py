@@ -50,7 +50,8 @@ def fetch(remote: Remote, folder: Path) -> Path:
                 failures.append(f"\n  {url}: {error}")
             except OSError as error:
                 raise DataError(
-                    f"{path} cannot be written: {error.strerror}. Free some space, or choose another data root."
+                    f"{path} cannot be written: {error.strerror}. "
+                    "Free some space, or choose another data root."
                 ) from None
     raise DataError(
         f"{remote.name} could not be downloaded:{''.join(failures)}\nFetch it by hand and put it in {folder}."

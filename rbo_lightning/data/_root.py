@@ -26,6 +26,10 @@ def is_archive(name: str) -> bool:
     return _ARCHIVE.search(name) is not None
 
 
+def archive_stem(name: str) -> str:
+    return _ARCHIVE.sub("", name)
+
+
 def _is_stray(name: str) -> bool:
     return name.startswith(".") or name.lower() in _STRAY
 
@@ -126,7 +130,7 @@ def members(archive: File) -> list[File]:
     except (*READ_ERRORS, ValueError) as error:
         packing = "gzip file, bzip2 file or xz file holding a " if decompressor(head) else "zip archive or "
         raise unreadable(archive, head, f"a {packing}tar archive", error) from None
-    stem = _ARCHIVE.sub("", archive.name)
+    stem = archive_stem(archive.name)
     files = []
     for name, size, position in entries:
         parts = tuple(

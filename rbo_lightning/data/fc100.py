@@ -1,0 +1,145 @@
+"""FC100 (Oreshkin, Rodríguez and Lacoste, 2018): CIFAR-100 (Krizhevsky, 2009), split by superclass."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..errors import DataError
+from ._cache import Arrays, cached
+from ._download import Remote
+from ._files import File
+from ._images import is_image
+from ._locate import PathLike, Source, locate, together
+from ._pickles import read_pickle
+from ._stored import (
+    SPLITS,
+    Splits,
+    StoredEpisodes,
+    decode_classes,
+    prepare_pixels,
+    read_labelled_pickles,
+    select,
+    whole_numbers,
+)
+from .episodes import ClassImages, Preprocessing
+
+__all__ = ["FC100"]
+
+_SUPERCLASSES = {
+    "train": {
+        "fish": "aquarium_fish flatfish ray shark trout",
+        "flowers": "orchid poppy rose sunflower tulip",
+        "food_containers": "bottle bowl can cup plate",
+        "fruit_and_vegetables": "apple mushroom orange pear sweet_pepper",
+        "household_electrical_devices": "clock keyboard lamp telephone television",
+        "household_furniture": "bed chair couch table wardrobe",
+        "large_man-made_outdoor_things": "bridge castle house road skyscraper",
+        "large_natural_outdoor_scenes": "cloud forest mountain plain sea",
+        "reptiles": "crocodile dinosaur lizard snake turtle",
+        "trees": "maple_tree oak_tree palm_tree pine_tree willow_tree",
+        "vehicles_1": "bicycle bus motorcycle pickup_truck train",
+        "vehicles_2": "lawn_mower rocket streetcar tank tractor",
+    },
+    "val": {
+        "large_carnivores": "bear leopard lion tiger wolf",
+        "large_omnivores_and_herbivores": "camel cattle chimpanzee elephant kangaroo",
+        "non-insect_invertebrates": "crab lobster snail spider worm",
+        "small_mammals": "hamster mouse rabbit shrew squirrel",
+    },
+    "test": {
+        "aquatic_mammals": "beaver dolphin otter seal whale",
+        "insects": "bee beetle butterfly caterpillar cockroach",
+        "medium_mammals": "fox porcupine possum raccoon skunk",
+        "people": "baby boy girl man woman",
+    },
+}
+# Each class's split and superclass. CIFAR-100 numbers the classes in alphabetical order.
+_CLASSES = dict(
+    sorted(
+        (name, (split, group))
+        for split, groups in _SUPERCLASSES.items()
+        for group, names in groups.items()
+        for name in names.split()
+    )
+)
+_SOURCE = Source(
+    "FC100",
+    "fc.?100|cifar.?100",
+    "FC100_{train,val,test}.pickle, CIFAR-100's pickles (train, test and meta), or a folder of PNGs for each "
+    "of its 100 classes (train/apple/*.png)",
+    (
+        Remote(
+            "cifar-100-python.tar.gz",
+            ("https://www.cs.toronto.edu/~kriz/cifar-100-python.tar.gz",),
+            "md5:eb9058c3a382ffc7106e4002c42a8d85",
+        ),
+    ),
+)
+
+
+class FC100(StoredEpisodes):
+    """Episodes of small colour images from 60, 20 and 20 classes. A class's group is its superclass.
+
+    Args:
+        root: Holds FC100's pickles, CIFAR-100's, or its PNG folders, packed or not, at any depth.
+        image_size: The side that images are scaled to.
+        download: Fetch CIFAR-100 into `root` if no data is there.
+    """
+
+    def __init__(
+        self, root: PathLike = "data", *, image_size: int = 32, download: bool = False, **kwargs: Any
+    ) -> None:
+        super().__init__(root, Preprocessing(image_size, 3), **kwargs)
+        self._download = download
+
+    def _read(self) -> Splits:
+        return locate(self.root, _SOURCE, _pick, self._download)(self._decoding)
+
+
+def _pick(files: list[File]) -> Callable[[Preprocessing], Splits] | None:
+    if found := together(files, {"train": "train", "test": "test", "meta": "meta"}):
+        return partial(_read_cifar, [found["train"], found["test"]])
+    if found := together(files, {split: rf"FC100_{split}\.(pickle|pkl)" for split in SPLITS}):
+        return partial(read_labelled_pickles, found)
+    levels = {*SPLITS, *(group for _, group in _CLASSES.values())}
+    copies: dict[tuple[str, ...], dict[str, list[File]]] = defaultdict(lambda: defaultdict(list))
+    for file in files:
+        if len(file.parts) > 2 and file.parts[-2] in _CLASSES and is_image(file.name):
+            home = tuple(part for part in file.parts[:-2] if part not in levels)
+            copies[home][file.parts[-2]].append(file)
+    complete = [classes for classes in copies.values() if len(classes) == len(_CLASSES)]
+    if not complete:
+        return None
+    fullest = max(complete, key=lambda classes: sum(map(len, classes.values())))
+    return lambda preprocessing: _split(decode_classes(dict(sorted(fullest.items())), preprocessing))
+
+
+def _read_cifar(files: list[File], preprocessing: Preprocessing) -> Splits:
+    def build() -> Arrays:
+        images, labels = [], []
+        for file in files:
+            rows, numbers = read_pickle(file, "data", "fine_labels")
+            if not isinstance(rows, np.ndarray) or rows.shape[1:] != (3072,):
+                raise DataError(
+                    f"The data in {file} is not CIFAR-100's rows of 3072 bytes. Use the published file."
+                )
+            images.append(
+                prepare_pixels(rows.reshape(-1, 3, 32, 32).transpose(0, 2, 3, 1), file, preprocessing)
+            )
+            labels.append(whole_numbers(numbers, file, len(rows)))
+            if not np.isin(labels[-1], range(len(_CLASSES))).all():
+                raise DataError(f"{file} has labels outside 0 to 99. Use the published file.")
+        return {"images": np.concatenate(images), "labels": np.concatenate(labels)}
+
+    arrays = cached("cifar100", files, preprocessing, build)
+    return _split(ClassImages(arrays["images"], arrays["labels"], list(_CLASSES)))
+
+
+def _split(data: ClassImages) -> Splits:
+    data = data._replace(groups=[_CLASSES[name][1] for name in data.names])
+    return {
+        split: select(data, (name for name in _CLASSES if _CLASSES[name][0] == split)) for split in SPLITS
+    }

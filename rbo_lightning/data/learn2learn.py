@@ -1,0 +1,209 @@
+"""learn2learn's task sets and meta-data sets as a datamodule. learn2learn itself is never imported."""
+
+import random
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..errors import ConfigurationError, DataError
+from ._episode_loaders import EvaluationLoader, TrainingLoader
+from ._episode_sampler import EpisodeShape, listing
+from .episodes import Episodes, EpisodicDataModule, Split
+
+__all__ = ["Learn2Learn"]
+
+
+class Learn2Learn(EpisodicDataModule):
+    """Serves learn2learn's data as batches of `Episodes`, with the inputs as its transforms leave them.
+
+    Each source is a `Taskset` or a `MetaDataset`. A task set decides the ways itself: of each class in a
+    task, `shots` examples are the support and all others are queries. The other arguments are those of
+    `EpisodicDataModule`.
+    """
+
+    def __init__(
+        self,
+        train: Any,
+        val: Any = None,
+        test: Any = None,
+        *,
+        ways: int = 5,
+        shots: int = 5,
+        queries: int = 5,
+        eval_ways: int = 5,
+        eval_shots: int = 5,
+        eval_queries: int = 15,
+        tasks_per_batch: int = 16,
+        eval_tasks_per_batch: int = 16,
+        episodes_per_epoch: int = 1600,
+        val_episodes: int = 200,
+        test_episodes: int = 600,
+        seed: int = 0,
+        num_workers: int = 0,
+    ) -> None:
+        super().__init__(
+            ways=ways,
+            shots=shots,
+            queries=queries,
+            eval_ways=eval_ways,
+            eval_shots=eval_shots,
+            eval_queries=eval_queries,
+            tasks_per_batch=tasks_per_batch,
+            eval_tasks_per_batch=eval_tasks_per_batch,
+            episodes_per_epoch=episodes_per_epoch,
+            val_episodes=val_episodes,
+            test_episodes=test_episodes,
+            seed=seed,
+            num_workers=num_workers,
+        )
+        sources: dict[Split, Any] = {"train": train, "val": val, "test": test}
+        self._tasks = {
+            split: _Tasks(source, split, self._train_shape if split == "train" else self._eval_shape, seed)
+            for split, source in sources.items()
+            if split == "train" or (source is not None and self._counts[split])
+        }
+        classes = {split: tasks.classes_seen() for split, tasks in self._tasks.items()}
+        for first, second in combinations(classes, 2):
+            if shared := classes[first] & classes[second]:
+                warnings.warn(
+                    f"The {first} and {second} tasks share classes, such as {min(str(c) for _, c in shared)}, which "
+                    "flatters the accuracy. Build each split's task transforms on its own FilteredMetaDataset.",
+                    stacklevel=2,
+                )
+
+    def setup(self, stage: str | None = None) -> None:
+        if stage == "fit" and self.trainer is not None and self.trainer.global_step == 0:
+            self._position.episodes = 0
+
+    def train_dataloader(self) -> TrainingLoader:
+        tasks: Any = self._tasks["train"]
+        count = self._counts["train"]
+        return TrainingLoader(
+            tasks, count, self._tasks_per_batch, self._workers, self.trainer, self._position
+        )
+
+    def _evaluation_loader(self, split: Split) -> Any:
+        if split not in self._tasks:
+            return []
+        tasks: Any = self._tasks[split]
+        # Repeated tasks would make the confidence interval too narrow.
+        count = min(self._counts[split], tasks.distinct or self._counts[split])
+        return EvaluationLoader(tasks, count, self._eval_tasks_per_batch, self._workers, self.trainer)
+
+
+@contextmanager
+def _seeded(*key: int) -> Iterator[None]:
+    """learn2learn and its transforms draw from the global generators, which are put back afterwards."""
+    seed = int(np.random.SeedSequence(key).generate_state(1, np.uint64)[0])
+    states = random.getstate(), np.random.get_state(), torch.get_rng_state()
+    random.seed(seed)
+    np.random.seed(divmod(seed, 2**32))
+    torch.default_generator.manual_seed(seed)
+    try:
+        yield
+    finally:
+        random.setstate(states[0])
+        np.random.set_state(states[1])
+        torch.set_rng_state(states[2])
+
+
+class _Tasks:
+    """Maps episode indices to a batch, like `EpisodeSampler`."""
+
+    def __init__(self, source: Any, split: Split, shape: EpisodeShape, seed: int) -> None:
+        self.source, self.split, self.shape = source, split, shape
+        self._stream = (seed, *split.encode())
+        self._prefix = "" if split == "train" else "eval_"
+        self._is_task_set = hasattr(source, "sample_task_description")
+        self.distinct = max(source.num_tasks, 0) if self._is_task_set else 0
+        if self._is_task_set:
+            return
+        if not hasattr(source, "labels_to_indices"):
+            raise ConfigurationError(
+                f"{split} is a {type(source).__name__}. Give a learn2learn Taskset, or wrap a data set in "
+                "learn2learn.data.MetaDataset."
+            )
+        self._members = [source.labels_to_indices[label] for label in source.labels]
+        needed = shape.shots + shape.queries
+        small = [str(label) for label in source.labels if len(source.labels_to_indices[label]) < needed]
+        if small or len(self._members) < shape.ways:
+            fault = (
+                f"too few examples of the classes {listing(small)}"
+                if small
+                else f"{len(self._members)} classes"
+            )
+            raise DataError(
+                f"The {split} data has {fault}, for episodes of {shape}. "
+                f"Lower {self._prefix}ways, {self._prefix}shots or {self._prefix}queries."
+            )
+
+    def classes_seen(self) -> set[tuple[int, Any]]:
+        """Labels, each with the identity of its data set, since separate sets may both count from 0."""
+        data, labels = self.source, getattr(self.source, "labels", [])
+        if self._is_task_set:
+            # Tasks come from the data set of the transforms, which need not be the task set's own.
+            transforms = self.source.task_transforms
+            first = transforms if callable(transforms) else next(iter(transforms), None)
+            data = getattr(first, "dataset", None)
+            if not hasattr(data, "indices_to_labels"):
+                return set()
+            rows = [entry.index for index in range(30) for entry in self._description(index)]
+            labels = [data.indices_to_labels[row] for row in rows]
+        while hasattr(data, "labels_to_indices") and hasattr(data, "dataset"):
+            data = data.dataset
+        return {(id(data), label) for label in labels}
+
+    def __getitem__(self, indices: Sequence[int]) -> Episodes:
+        tasks = [self._draw(index) for index in indices]
+        if len(shapes := {tuple(task.shape) for task in tasks}) > 1:
+            raise DataError(f"The {self.split} tasks differ in shape: {shapes}. Fix their ways and shots.")
+        inputs, (count, ways) = torch.stack(tasks).flatten(1, 2), tasks[0].shape[:2]
+        labels = torch.arange(ways, device=inputs.device).repeat(len(tasks), count)
+        cut = ways * self.shape.shots
+        return Episodes(inputs[:, :cut], labels[:, :cut], inputs[:, cut:], labels[:, cut:])
+
+    def _description(self, index: int) -> Any:
+        with _seeded(*self._stream, index % self.distinct if self.distinct else index, 1):
+            description = self.source.sample_task_description()
+        if description is None:
+            raise ConfigurationError(
+                f"The {self.split} task set has no transforms. Add NWays, KShots and LoadData."
+            )
+        return description
+
+    def _draw(self, index: int) -> Tensor:
+        """One task's inputs, of shape (examples, ways, ...)."""
+        with _seeded(*self._stream, index, 2):
+            if self._is_task_set:
+                return self._by_class(self.source.get_task(self._description(index)))
+            classes = random.sample(self._members, self.shape.ways)
+            rows = [random.sample(members, self.shape.shots + self.shape.queries) for members in classes]
+            return torch.stack([torch.stack([self._example(row) for row in each]) for each in rows], 1)
+
+    def _example(self, row: int) -> Tensor:
+        example = self.source[row][0]
+        if not isinstance(example, Tensor | np.ndarray):
+            raise DataError(
+                f"The {self.split} data gives a {type(example).__name__}. Add a ToTensor transform."
+            )
+        return torch.as_tensor(example)
+
+    def _by_class(self, task: Any) -> Tensor:
+        if isinstance(task, Tensor) or len(task) != 2:
+            raise DataError(
+                f"The {self.split} tasks are not (inputs, labels). Add LoadData to the transforms."
+            )
+        inputs, labels = task[0], torch.as_tensor(task[1]).flatten()
+        classes, counts = labels.unique(return_counts=True)
+        if counts.min() != counts.max() or counts.min() <= self.shape.shots:
+            raise DataError(
+                f"A {self.split} task has {counts.tolist()} examples of its classes. They must be equal and "
+                f"exceed {self._prefix}shots = {self.shape.shots}: give KShots the shots plus the queries."
+            )
+        return torch.stack([inputs[labels == label] for label in classes], 1)

@@ -1,0 +1,172 @@
+"""MiniImageNet (Vinyals et al., 2016), in the split of Ravi and Larochelle (2017)."""
+
+import re
+import warnings
+from collections import defaultdict
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._text import read_table
+from ..errors import DataError
+from ._cache import Arrays, cached
+from ._download import Remote
+from ._files import File, is_web_page, unreadable
+from ._images import is_image
+from ._locate import PathLike, Source, locate, together
+from ._pickles import as_text, read_pickle
+from ._stored import (
+    SPLITS,
+    Splits,
+    StoredEpisodes,
+    decode_classes,
+    prepare_pixels,
+    read_labelled_pickles,
+    whole_numbers,
+)
+from .episodes import ClassImages, Preprocessing
+
+__all__ = ["MiniImageNet"]
+
+_NAMES = {"train": "train", "val": "val(?:idation)?", "test": "test"}
+_DROPBOX_KEYS = {"train": "9g8c6w345s2ek03", "validation": "ip1b7se3gij3r1b", "test": "ye9jeb5tyz0x01b"}
+_SOURCE = Source(
+    "MiniImageNet",
+    "mini.?imagenet",
+    "mini-imagenet-cache-{train,validation,test}.pkl; train.csv, val.csv and test.csv with the images that "
+    "they list; or folders {train,val,test}/<WordNet id>/*.jpg",
+    tuple(
+        Remote(
+            f"mini-imagenet-cache-{split}.pkl",
+            (
+                f"https://zenodo.org/record/7978538/files/mini-imagenet-cache-{split}.pkl",
+                f"https://www.dropbox.com/s/{key}/mini-imagenet-cache-{split}.pkl?dl=1",
+            ),
+        )
+        for split, key in _DROPBOX_KEYS.items()
+    ),
+    "The images are ImageNet's, and its terms apply.",
+)
+
+_Classes = dict[str, dict[str, list[File]]]  # by split, then by class
+
+
+class MiniImageNet(StoredEpisodes):
+    """Episodes of colour photographs from 64, 16 and 20 classes.
+
+    Args:
+        root: Holds the cache pickles, the CSV lists with their JPEGs, or train, val and test folders,
+            packed or not, at any depth.
+        image_size: The side that images are scaled to.
+        download: Fetch the cache pickles into `root` if no data is there.
+    """
+
+    def __init__(
+        self, root: PathLike = "data", *, image_size: int = 84, download: bool = False, **kwargs: Any
+    ) -> None:
+        super().__init__(root, Preprocessing(image_size, 3), **kwargs)
+        self._download = download
+
+    def _read(self) -> Splits:
+        splits = locate(self.root, _SOURCE, _pick, self._download)(self._decoding)
+        if (sizes := [len(splits[split].names) for split in SPLITS]) != [64, 16, 20]:
+            warnings.warn(
+                f"The splits in {self.root} have {sizes} classes; MiniImageNet's have [64, 16, 20].",
+                stacklevel=1,
+            )
+        return splits
+
+
+def _pick(files: list[File]) -> Callable[[Preprocessing], Splits] | None:
+    def one_for_each_split(pattern: str, **names: str) -> dict[str, File] | None:
+        return together(files, {split: pattern.format(name) for split, name in (_NAMES | names).items()})
+
+    if caches := one_for_each_split(r"mini-imagenet-cache-{}\.pkl"):
+        return lambda preprocessing: {split: _read_cache(caches[split], preprocessing) for split in SPLITS}
+    if pickles := one_for_each_split(r"miniImageNet_category_split_{}\.pickle", train="train_phase_train"):
+        return partial(read_labelled_pickles, pickles)
+    images = [file for file in files if is_image(file.name)]
+    lists = one_for_each_split(r"{}\.csv")
+    if classes := (lists and _listed(lists, images)) or _in_folders(images):
+        return lambda preprocessing: {
+            split: decode_classes(classes[split], preprocessing) for split in SPLITS
+        }
+    return None
+
+
+def _read_cache(file: File, preprocessing: Preprocessing) -> ClassImages:
+    def build() -> Arrays:
+        pixels, classes = read_pickle(file, "image_data", "class_dict")
+        images = prepare_pixels(pixels, file, preprocessing)
+        if not isinstance(classes, dict):
+            raise DataError(f"The class_dict in {file} is not a dict. Use the published file.")
+        members = {as_text(name): whole_numbers(rows, file) for name, rows in classes.items()}
+        names, labels = sorted(members), np.full(len(images), -1)
+        for label, name in enumerate(names):
+            rows = members[name]
+            if ((rows < 0) | (rows >= len(images))).any() or (labels[rows] >= 0).any():
+                raise DataError(
+                    f"{name} in {file} lists images that are absent or in another class. Use the published file."
+                )
+            labels[rows] = label
+        listed = slice(None) if labels.min() >= 0 else labels >= 0
+        return {"images": images[listed], "labels": labels[listed], "names": np.array(names, str)}
+
+    arrays = cached("mini-imagenet", [file], preprocessing, build)
+    return ClassImages(arrays["images"], arrays["labels"], arrays["names"].tolist())
+
+
+def _listed(lists: dict[str, File], images: list[File]) -> _Classes | None:
+    """None if none of the listed images is there, as when the lists lie beside another layout."""
+    home = lists["train"].parts[:-1]
+    by_name: dict[str, File] = {}
+    for file in sorted(images, key=lambda file: file.parts[: len(home)] != home):
+        by_name.setdefault(file.name.lower(), file)
+    classes: _Classes = {split: defaultdict(list) for split in SPLITS}
+    seen: dict[str, tuple[str, str]] = {}
+    missing = []
+    for split, table in lists.items():
+        for path, label in _rows(table):
+            name = re.split(r"[/\\]", path)[-1].lower()
+            if name not in seen:
+                seen[name] = split, label
+                if name in by_name:
+                    classes[split][label].append(by_name[name])
+                else:
+                    missing.append(f"{path} in {table}")
+            elif seen[name] != (split, label):
+                raise DataError(
+                    f"{table} lists {path} as {label}, but it is also listed as {'/'.join(seen[name])}. Keep one line."
+                )
+    if len(missing) == len(seen):
+        return None
+    if missing:
+        raise DataError(
+            f"{len(missing)} of the {len(seen)} listed images are missing, such as {missing[0]}. "
+            "Fetch them or delete their lines."
+        )
+    return {split: dict(sorted(found.items())) for split, found in classes.items()}
+
+
+def _rows(table: File) -> list[tuple[str, ...]]:
+    data = table.read()
+    if not data or is_web_page(data) or data.startswith((b"PK\x03\x04", b"version https")):
+        raise unreadable(table, data, "a CSV list", "")
+    if not (rows := read_table(data, str(table), ("filename", "label"))):
+        raise DataError(f"{table} lists no images. Fetch it again.")
+    return sorted(rows)
+
+
+def _in_folders(images: list[File]) -> _Classes | None:
+    copies: dict[tuple[str, ...], _Classes] = defaultdict(lambda: defaultdict(lambda: defaultdict(list)))
+    splits = {"train": "train", "val": "val", "validation": "val", "test": "test"}
+    for file in images:
+        if (
+            len(file.parts) > 3
+            and file.parts[-3].lower() in splits
+            and re.fullmatch(r"n\d{8}", file.parts[-2])
+        ):
+            copies[file.parts[:-3]][splits[file.parts[-3].lower()]][file.parts[-2]].append(file)
+    return next((classes for classes in copies.values() if len(classes) == len(SPLITS)), None)
