@@ -13,8 +13,9 @@ def audit(space: GenericSpace) -> str | None:
     size = math.prod(space.shape)
     if size > MAX_POINT_SIZE or size * space.point.numel() > MAX_MATRIX_ENTRIES:
         return (
-            f"its metric would need {space.point.numel() // size} dense matrices of size {size} × {size}, and the "
-            f"limits are size {MAX_POINT_SIZE} and {MAX_MATRIX_ENTRIES} entries in all. Use a built-in manifold"
+            f"its metric would need {space.point.numel() // size} dense matrices of size {size}, and the "
+            f"limits are size {MAX_POINT_SIZE} and {MAX_MATRIX_ENTRIES} entries in all. "
+            "Use a built-in manifold"
         )
     generator = torch.Generator().manual_seed(0)
     noise = torch.randn(2, *space.point.shape, generator=generator, dtype=torch.float64).to(space.point.dtype)
@@ -23,8 +24,8 @@ def audit(space: GenericSpace) -> str | None:
         return _metric_fault(space, first, second) or _retraction_fault(space, first, second)
     except (RuntimeError, TypeError, ValueError, IndexError) as error:
         return (
-            f"one of its methods raised {type(error).__name__}: {error}. proju, egrad2rgrad, inner and retr must "
-            "accept leading batch axes and be differentiable by autograd"
+            f"one of its methods raised {type(error).__name__}: {error}. Its proju, egrad2rgrad, inner "
+            "and retr must accept leading batch axes and be differentiable by autograd"
         )
 
 

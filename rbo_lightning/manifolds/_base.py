@@ -5,6 +5,7 @@ from abc import abstractmethod
 import geoopt
 from torch import Tensor
 
+from ..errors import ManifoldError
 from ._space import TangentSpace
 
 
@@ -16,6 +17,22 @@ class SpaceManifold(geoopt.Manifold):
         """The Riemannian Hessian applied to `u`, from the Euclidean gradient and Hessian applied to `u`."""
         space = self._space(x)
         return space.to_ambient(space.hessian(egrad)(space.from_ambient(u), ehess))
+
+    def _assert_check_shape(self, shape: tuple[int, ...], name: str) -> None:
+        ok, reason = self._check_shape(shape, name)
+        if not ok:
+            raise ManifoldError(f"The shape {tuple(shape)} does not fit {self.name}: {reason}.")
+
+    def assert_check_point(self, x: Tensor) -> None:
+        self._assert_check_shape(x.shape, "x")
+
+    def assert_check_point_on_manifold(self, x: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5) -> None:
+        self.assert_check_point(x)
+        ok, reason = self._check_point_on_manifold(x, atol=atol, rtol=rtol)
+        if not ok:
+            raise ManifoldError(
+                f"The tensor is not on {self.name}: {reason}. Move it there with manifold.projx."
+            )
 
 
 class CurvedManifold(SpaceManifold):

@@ -128,9 +128,7 @@ class DoublyStochastic(CurvedManifold):
         self.register_buffer("column_marginals", columns)
 
     def _space(self, x: Tensor) -> CouplingSpace:
-        ok, reason = self._check_shape(x.shape, "x")
-        if not ok:
-            raise ManifoldError(f"DoublyStochastic got shape {tuple(x.shape)}: {reason}.")
+        self.assert_check_point(x)
         return CouplingSpace(x, self.row_marginals, self.column_marginals)
 
     def _check_shape(self, shape: tuple[int, ...], name: str) -> tuple[bool, str | None]:

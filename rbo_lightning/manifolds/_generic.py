@@ -107,6 +107,21 @@ class GenericSpace(TangentSpace):
             return self._inherited.retract(self._inherited.from_ambient(tangent))
         return self.manifold.retr(self.point.expand_as(tangent).clone(), tangent)
 
+    def exp(self, coordinates: Tensor) -> Tensor:
+        retracted = self.retract(coordinates)
+        # A library class's expmap belongs to that class's metric, not to this one.
+        if type(self.manifold).expmap.__module__.partition(".")[0] in ("geoopt", "rbo_lightning"):
+            return retracted
+        # Formulas for expmap tend to divide by the length of the step.
+        still = (self.flatten(coordinates) == 0).all(-1)[(..., *[None] * len(self.shape))]
+        filler = self.project(torch.ones_like(self.point).flatten().cumsum(0).cos().view_as(self.point))
+        tangent = self.to_ambient(torch.where(still, 0.01 * filler, coordinates))
+        try:
+            moved = self.manifold.expmap(self.point.expand_as(tangent).clone(), tangent)
+        except NotImplementedError:
+            return retracted
+        return torch.where(still, retracted, moved)
+
     def defects(self, tolerance: float) -> Defects:
         ok, reason = self.manifold.check_point_on_manifold(
             self.point, explain=True, atol=tolerance, rtol=tolerance

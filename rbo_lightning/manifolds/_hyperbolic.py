@@ -25,7 +25,7 @@ def _conformal_transport(vector: Tensor, x: Tensor, y: Tensor, k: Tensor | float
 
 
 class StereographicSpace(TangentSpace):
-    """The metric λ² I with λ = 2 / (1 + k |x|²): the Poincaré ball for k < 0, a projected sphere for k > 0."""
+    """The metric λ² I with λ = 2 / (1 + k |x|²): a Poincaré ball if k < 0, a projected sphere if k > 0."""
 
     def __init__(self, point: Tensor, curvature: Tensor) -> None:
         super().__init__(point)
@@ -77,7 +77,7 @@ class StereographicSpace(TangentSpace):
 
 
 class LorentzSpace(TangentSpace):
-    """The hyperboloid x₀² - |x₁..|² = k. Coordinates are a tangent vector at the origin, so the first is 0."""
+    """The hyperboloid x₀² - |x₁..|² = k. Coordinates are tangent at the origin, so the first is 0."""
 
     def __init__(self, point: Tensor, k: Tensor) -> None:
         super().__init__(point)

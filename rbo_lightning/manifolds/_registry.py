@@ -42,7 +42,7 @@ _METRIC_METHODS = ("inner", "egrad2rgrad")
 
 
 @cache
-def _builder(kind: type) -> _Builder:
+def _builder(kind: Any) -> _Builder:
     base = next((parent for parent in kind.__mro__ if parent in _KNOWN), None)
 
     def keeps(*methods: str) -> bool:
@@ -59,7 +59,12 @@ def tangent_space(manifold: geoopt.Manifold | None, point: Tensor) -> TangentSpa
     """The tangent space at a point that `check_point` accepts. None stands for Euclidean space."""
     if manifold is None:
         return EuclideanSpace(point)
-    return _builder(type(manifold))(manifold, point)  # type: ignore[arg-type]
+    return _builder(type(manifold))(manifold, point)
+
+
+def is_flat(manifold: geoopt.Manifold | None) -> bool:
+    """Whether the manifold is Euclidean space with its usual metric."""
+    return manifold is None or _builder(type(manifold)) in (_KNOWN[Euclidean], _KNOWN[geoopt.Euclidean])
 
 
 def check_point(manifold: geoopt.Manifold | None, point: Tensor, name: str) -> None:
@@ -93,7 +98,7 @@ def _title(manifold: geoopt.Manifold) -> str:
 def _factors(manifold: geoopt.Manifold, point: Tensor, name: str) -> Iterator[tuple[geoopt.Manifold, Tensor]]:
     """The manifolds that products and scalings are made of, each with its part of the point."""
     _check_shape(manifold, point, name)
-    builder = _builder(type(manifold))  # type: ignore[arg-type]
+    builder = _builder(type(manifold))
     if builder is _KNOWN[geoopt.Scaled]:
         yield from _factors(manifold.base, point, name)
     elif builder is _KNOWN[geoopt.ProductManifold]:
@@ -123,9 +128,7 @@ def _check_shape(manifold: geoopt.Manifold, point: Tensor, name: str) -> None:
 def _check_support(manifold: geoopt.Manifold, name: str) -> None:
     start = f"{name} is on {_title(manifold)}"
     if isinstance(manifold, geoopt.manifolds.UpperHalf | geoopt.manifolds.BoundedDomain):
-        raise ManifoldError(
-            f"{start}, but Siegel manifolds are not supported. Use SPD or a hyperbolic manifold."
-        )
+        raise ManifoldError(f"{start}, but Siegel manifolds are not supported. Use SPD or Lorentz.")
     for label, tensor in (*manifold.named_parameters(), *manifold.named_buffers()):
         if tensor.requires_grad:
             raise ManifoldError(

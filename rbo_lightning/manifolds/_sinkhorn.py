@@ -99,6 +99,8 @@ def _newton_step(plan: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
             break
         step = torch.where(worse, step / 2, step)
     plan = plan * step.exp()
+    plan = plan * (rows / plan.sum(-1, keepdim=True))
+    # One Sinkhorn sweep mends a column that is off by orders of magnitude, where Newton is slow.
     plan = plan * (columns / plan.sum(-2, keepdim=True))
     return plan * (rows / plan.sum(-1, keepdim=True))
 

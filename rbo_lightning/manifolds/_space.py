@@ -62,5 +62,5 @@ class TangentSpace(ABC):
         return target.from_ambient(self.to_ambient(coordinates))
 
     def defects(self, tolerance: float) -> Defects:
-        """Each way in which a point can be off the manifold, with a mask of the batch entries that are."""
+        """Each way that a point can be off the manifold, with a mask of the batch entries that are."""
         return iter(())

@@ -14,8 +14,7 @@ from ._space import Defects, Hessian, TangentSpace
 
 def _orthonormalise(matrix: Tensor) -> Tensor:
     q, r = torch.linalg.qr(matrix)
-    pivots = r.diagonal(0, -2, -1).unsqueeze(-2)
-    return q * (pivots / pivots.abs()).detach()
+    return q * r.diagonal(0, -2, -1).sign().unsqueeze(-2)
 
 
 class StiefelSpace(TangentSpace):
