@@ -41,8 +41,13 @@ _POINT_METHODS = ("projx", "proju", "_check_point_on_manifold")
 _METRIC_METHODS = ("inner", "egrad2rgrad")
 
 
+def _builder(manifold: geoopt.Manifold) -> _Builder:
+    kind: type = type(manifold)
+    return _builder_of_class(kind)
+
+
 @cache
-def _builder(kind: Any) -> _Builder:
+def _builder_of_class(kind: type) -> _Builder:
     base = next((parent for parent in kind.__mro__ if parent in _KNOWN), None)
 
     def keeps(*methods: str) -> bool:
@@ -59,12 +64,12 @@ def tangent_space(manifold: geoopt.Manifold | None, point: Tensor) -> TangentSpa
     """The tangent space at a point that `check_point` accepts. None stands for Euclidean space."""
     if manifold is None:
         return EuclideanSpace(point)
-    return _builder(type(manifold))(manifold, point)
+    return _builder(manifold)(manifold, point)
 
 
 def is_flat(manifold: geoopt.Manifold | None) -> bool:
     """Whether the manifold is Euclidean space with its usual metric."""
-    return manifold is None or _builder(type(manifold)) in (_KNOWN[Euclidean], _KNOWN[geoopt.Euclidean])
+    return manifold is None or _builder(manifold) in (_KNOWN[Euclidean], _KNOWN[geoopt.Euclidean])
 
 
 def check_point(manifold: geoopt.Manifold | None, point: Tensor, name: str) -> None:
@@ -98,7 +103,7 @@ def _title(manifold: geoopt.Manifold) -> str:
 def _factors(manifold: geoopt.Manifold, point: Tensor, name: str) -> Iterator[tuple[geoopt.Manifold, Tensor]]:
     """The manifolds that products and scalings are made of, each with its part of the point."""
     _check_shape(manifold, point, name)
-    builder = _builder(type(manifold))
+    builder = _builder(manifold)
     if builder is _KNOWN[geoopt.Scaled]:
         yield from _factors(manifold.base, point, name)
     elif builder is _KNOWN[geoopt.ProductManifold]:
