@@ -78,7 +78,7 @@ class ArrayFile:
             with zipfile.ZipFile(self._stream) as zipped:
                 info = zipped.getinfo(f"{key}.npy")
                 if info.compress_type != zipfile.ZIP_STORED:
-                    check_unpacked_size(self.file, info.file_size)
+                    check_unpacked_size(self.file, info.file_size, remedy="save it as .npy")
                 with zipped.open(info) as member:
                     return self._load_npy(member)
 
@@ -98,7 +98,9 @@ class ArrayFile:
 
         size = math.prod(self.shapes[key])
         if size * 8 > self.file.size:  # compressed, or sparse and about to be made dense
-            check_unpacked_size(f"{key} in {self.file}", size * 8)
+            check_unpacked_size(
+                f"{key} in {self.file}", size * 8, remedy="save it as .npy, or as LIBSVM text if it is sparse"
+            )
         value = loadmat(self._stream, variable_names=[key])[key]
         return value.toarray() if hasattr(value, "toarray") else value
 

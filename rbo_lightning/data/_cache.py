@@ -97,10 +97,8 @@ def _save(path: Path, source: str, arrays: Arrays) -> None:
     with atomic_write(path) as stream:
         stream.write(bytes(4))
         checksum = 0
-        for block in [
-            header,
-            *(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data for array in arrays.values()),
-        ]:
+        for array in [np.frombuffer(header, np.uint8), *arrays.values()]:
+            block = np.ascontiguousarray(array).reshape(-1).view(np.uint8).data
             padding = bytes(-(stream.tell() + len(block)) % _ALIGNMENT)
             checksum = zlib.crc32(padding, zlib.crc32(block, checksum))
             stream.write(block)

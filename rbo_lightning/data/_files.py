@@ -74,12 +74,13 @@ def unreadable(name: object, head: bytes, expected: str, cause: object) -> DataE
     )
 
 
-def check_unpacked_size(name: object, size: int, limit: int | None = None) -> None:
+def check_unpacked_size(
+    name: object, size: int, limit: int | None = None, remedy: str = "unpack it yourself and give the result"
+) -> None:
     limit = MAX_UNPACKED_FILE if limit is None else limit
     if size > limit:
         raise DataError(
-            f"{name} unpacks to more than the limit of {limit / GIB:g} GiB. "
-            "If that is meant, unpack it yourself and give the result."
+            f"{name} unpacks to more than the limit of {limit / GIB:g} GiB. If that is meant, {remedy}."
         )
 
 

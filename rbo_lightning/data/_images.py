@@ -10,6 +10,7 @@ from tqdm.auto import tqdm
 
 from ..errors import DataError
 from ._files import GIB, File, read_each, unreadable
+from ._preprocessing import Preprocessing
 
 MAX_PIXELS = 170_000_000
 MAX_DECODED = 32 * GIB
@@ -27,8 +28,11 @@ def is_image(name: str) -> bool:
     return name.lower().endswith(_SUFFIXES)
 
 
-def read_image(data: bytes, name: object) -> Image.Image:
-    """Decode to an upright, opaque 8-bit image of mode "L" or "RGB"."""
+def read_image(data: bytes, name: object, side: int | None = None) -> Image.Image:
+    """Decode to an upright, opaque 8-bit image of mode "L" or "RGB".
+
+    Given the `side` that it will be scaled to, a large JPEG is decoded at a fraction of its size.
+    """
     too_large = DataError(f"{name} has more than the limit of {MAX_PIXELS:,} pixels. Scale it down.")
     if data[4:12] in (b"ftypheic", b"ftypheix", b"ftypmif1"):
         raise DataError(f"{name} is a HEIF photo, which Pillow cannot read. Convert it to JPEG or PNG.")
@@ -39,6 +43,8 @@ def read_image(data: bytes, name: object) -> Image.Image:
             image = Image.open(io.BytesIO(data), formats=[kind for kind in _FORMATS if kind in Image.OPEN])
             if image.width * image.height > MAX_PIXELS:
                 raise too_large
+            if side is not None:
+                image.draft(None, (4 * side, 4 * side))
             image.load()
             ImageOps.exif_transpose(image, in_place=True)
             return _opaque(_eight_bit(image, name))
@@ -82,11 +88,12 @@ def read_images(files: Sequence[File], prepare: Callable[[Image.Image], np.ndarr
     """Stack `prepare` of each image. One error names the unreadable ones together."""
     stack = None
     problems = []
+    side = prepare.size if isinstance(prepare, Preprocessing) else None
     # The bar appears only when the wait is long, and only in a terminal.
     contents = tqdm(read_each(files), "Decoding images", len(files), leave=False, delay=2, disable=None)
     for index, data in contents:
         try:
-            pixels = prepare(read_image(data, files[index]))
+            pixels = prepare(read_image(data, files[index], side))
         except DataError as error:
             problems.append(str(error))
             continue

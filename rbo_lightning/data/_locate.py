@@ -55,7 +55,8 @@ def _search(
         return bool(hinted(archive.name)) or (archive.archive is None and archive.size < 2 * GIB)
 
     problems: list[DataError] = []
-    for top in (hinted, lambda name: True):
+    stages: list[Callable[[str], object]] = [hinted, lambda name: True]
+    for top in stages[1:] if hinted(path.resolve().name) else stages:
         problems.clear()
         if (found := pick(list_files(path, top=top, unpack=unpack, problems=problems))) is not None:
             return found, []

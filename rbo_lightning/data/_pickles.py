@@ -36,7 +36,7 @@ _NUMPY = {
     "_frombuffer": _array_from_buffer,
     "scalar": _scalar,
 }
-_PLAIN = {
+_PLAIN: dict[tuple[str, str], Any] = {
     ("collections", "OrderedDict"): collections.OrderedDict,
     ("collections", "defaultdict"): lambda *_: {},
     ("_codecs", "encode"): lambda text, _encoding: text.encode("latin1"),

@@ -109,6 +109,10 @@ def _walk(root: Path, top: Callable[[str], object], report: Callable[[DataError]
                 report(DataError(f"{path} cannot be read: {error.strerror}. Mend or remove it."))
 
 
+def subfolders(folder: Path) -> list[str]:
+    return [_normal(path.name) for path in folder.iterdir() if path.is_dir() and not _is_stray(path.name)]
+
+
 def _check_count(name: object, count: int) -> None:
     if count > MAX_FILES:
         raise DataError(

@@ -13,7 +13,7 @@ from ._episode_sampler import listing
 from ._files import File
 from ._images import is_image
 from ._locate import PathLike
-from ._root import archive_stem, is_archive, list_files
+from ._root import archive_stem, is_archive, list_files, subfolders
 from ._stored import SPLITS, Splits, StoredEpisodes, decode_classes, select, shuffled
 from .episodes import Preprocessing, Split
 
@@ -141,8 +141,20 @@ def _leaf_folders(root: PathLike) -> _Folders:
             f"{listing(list(map(str, outside)), 5)}.",
             stacklevel=1,
         )
+    if bare := _without_images(files, leaves, parents):
+        warnings.warn(f"These folders hold no images, so they are no classes: {listing(bare)}.", stacklevel=1)
     shared = len(os.path.commonprefix(list(leaves)))  # noqa: RUF071, compares parts and not characters
     return {folder[shared:]: images for folder, images in leaves.items()}
+
+
+def _without_images(files: Sequence[File], leaves: _Folders, parents: set[tuple[str, ...]]) -> list[str]:
+    """Folders that lie beside classes but hold no images."""
+    groups = {folder[:-1]: images[0] for folder, images in leaves.items()}
+    folders = {file.parts[:-1] for file in files if file.parts[:-2] in groups}
+    for group, image in groups.items():
+        if image.archive is None:  # a listing of files does not show empty folders
+            folders |= {(*group, name) for name in subfolders(image.disk.parent.parent)}
+    return sorted("/".join(folder) for folder in folders - parents - set(leaves))
 
 
 def _classes(folders: _Folders, follow_splits: bool) -> tuple[dict[str, list[File]], dict[Split, list[str]]]:

@@ -151,7 +151,7 @@ class _Tasks:
             transforms = self.source.task_transforms
             first = transforms if callable(transforms) else next(iter(transforms), None)
             data = getattr(first, "dataset", None)
-            if not hasattr(data, "indices_to_labels"):
+            if data is None or not hasattr(data, "indices_to_labels"):
                 return set()
             rows = [entry.index for index in range(30) for entry in self._description(index)]
             labels = [data.indices_to_labels[row] for row in rows]

@@ -31,6 +31,7 @@ from .episodes import ClassImages, Preprocessing
 __all__ = ["MiniImageNet"]
 
 _NAMES = {"train": "train", "val": "val(?:idation)?", "test": "test"}
+_WORDNET_ID = r"n\d{8}"
 _DROPBOX_KEYS = {"train": "9g8c6w345s2ek03", "validation": "ip1b7se3gij3r1b", "test": "ye9jeb5tyz0x01b"}
 _SOURCE = Source(
     "MiniImageNet",
@@ -89,6 +90,13 @@ def _pick(files: list[File]) -> Callable[[Preprocessing], Splits] | None:
         return partial(read_labelled_pickles, pickles)
     images = [file for file in files if is_image(file.name)]
     lists = one_for_each_split(r"{}\.csv")
+    # Many data sets have such lists, so those further down a parent folder need a sign of being ours.
+    if (
+        lists
+        and len(lists["train"].parts) > 2
+        and not re.search(_SOURCE.hint, str(lists["train"]), re.IGNORECASE)
+    ):
+        lists = lists if any(re.match(_WORDNET_ID, file.name) for file in images) else None
     if classes := (lists and _listed(lists, images)) or _in_folders(images):
         return lambda preprocessing: {
             split: decode_classes(classes[split], preprocessing) for split in SPLITS
@@ -166,7 +174,7 @@ def _in_folders(images: list[File]) -> _Classes | None:
         if (
             len(file.parts) > 3
             and file.parts[-3].lower() in splits
-            and re.fullmatch(r"n\d{8}", file.parts[-2])
+            and re.fullmatch(_WORDNET_ID, file.parts[-2])
         ):
             copies[file.parts[:-3]][splits[file.parts[-3].lower()]][file.parts[-2]].append(file)
     return next((classes for classes in copies.values() if len(classes) == len(SPLITS)), None)

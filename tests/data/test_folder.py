@@ -148,3 +148,9 @@ def test_a_real_archive_of_five_alphabets(real_data):
     train, val, test = names(real_data / "omniglot/images_background_small1.zip", channels=1)
     assert (len(train), len(val), len(test)) == (108, 14, 14)
     assert len({name.split("/")[0] for name in train}) == 5
+
+
+def test_folders_without_images_are_named(tmp_path):
+    (write(tmp_path, tree("abcdef") | {"vectors/1.svg": b"<svg/>"}) / "empty").mkdir()
+    with pytest.warns(UserWarning, match=r"no images, so they are no classes: \S*/empty, \S*/vectors\.$"):
+        names(tmp_path)

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from rbo_lightning import DataError
+from rbo_lightning.data import Preprocessing
 from rbo_lightning.data._images import read_image, read_images
 from rbo_lightning.data._root import list_files
 from tests.data.files import HTML, encoded, flat, write
@@ -91,3 +92,13 @@ def test_all_unreadable_images_are_named_at_once(tmp_path):
     message = r"(?s)4 images.*b.png is truncated.*c.jpg is an HTML.*d.png is empty.*e.HEIC is a HEIF"
     with pytest.raises(DataError, match=message):
         read_images(list_files(tmp_path), np.asarray)
+
+
+def test_a_large_jpeg_is_decoded_small_to_the_same_result(tmp_path):
+    exif = Image.Exif()
+    exif[0x0112] = 6
+    data = encoded(GREY.resize((1600, 1200)), "JPEG", exif=exif)
+    assert read_image(data, "photo", side=28).size == (150, 200)
+    prepare = Preprocessing(28, 1, crop=True)
+    (pixels,) = read_images(list_files(write(tmp_path, {"photo.jpg": data})), prepare)
+    np.testing.assert_allclose(pixels.astype(int), prepare(read_image(data, "photo")), atol=1)

@@ -114,3 +114,9 @@ def test_the_real_lists_are_read_and_want_their_images(real_data, tmp_path):
     )
     with pytest.raises(DataError, match="59999 of the 60000 listed images are missing"):
         MiniImageNet(tmp_path).setup()
+
+
+def test_lists_of_another_data_set_are_passed_over(tmp_path):
+    write(tmp_path / "reviews", {f"{split}.csv": b"text,stars\n" for split in MEMBERS})
+    with pytest.raises(DataError, match="MiniImageNet is missing"):
+        MiniImageNet(tmp_path).setup()

@@ -7,6 +7,7 @@ import pytest
 from rbo_lightning import DataError
 from rbo_lightning.data import Omniglot, _stored, omniglot
 from rbo_lightning.data._download import Remote
+from rbo_lightning.data._root import list_files
 from tests.data.files import HTML, encoded, listing, packed, write
 
 SPLITS = ("train", "val", "test")
@@ -79,11 +80,18 @@ def test_a_missing_part_is_explained_and_downloaded_on_request(tmp_path, server,
     assert listing(tmp_path) == ["images_background.zip", "omniglot/images_evaluation.zip"]
 
 
-@pytest.mark.filterwarnings("error")
-def test_the_real_vinyals_split_matches_the_published_lists(real_data):
-    data = Omniglot(real_data / "omniglot", split="vinyals")
-    for split in SPLITS:
+def test_the_vinyals_split_matches_the_published_lists(real_data):
+    characters = omniglot._pick(list_files(real_data / "omniglot"))
+    for split, members in omniglot._vinyals(characters).items():
         lines = (real_data / f"omniglot/splits_vinyals/{split}.txt").read_text().split()
-        assert set(data.load_split(split).names) == {line.rsplit("/", 1)[0] for line in lines}
-        assert set(np.bincount(data.load_split(split).labels)) == {20}
+        assert set(members) == {line.rsplit("/", 1)[0] for line in lines}
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_all_real_drawings(real_data):
+    data = Omniglot(real_data / "omniglot", split="vinyals")
+    for split, count in zip(SPLITS, (1028, 172, 423), strict=True):
+        assert np.bincount(data.load_split(split).labels).tolist() == [20] * count
     assert next(iter(data.test_dataloader())).support.shape[1:] == (25, 1, 28, 28)
+    assert 0.05 < data.preprocessing.mean < 0.12  # thin white strokes
