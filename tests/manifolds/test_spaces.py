@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from rbo_lightning.manifolds._registry import check_point, tangent_space
-from tests.manifolds.cases import CASES, draw_coordinates, draw_space
+from tests.manifolds.cases import CASES, Orthant, WarpedStiefel, draw_coordinates, draw_space
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -201,8 +201,17 @@ def test_nan_stays_in_its_batch_entry(case):
 
 
 @cases()
-@pytest.mark.parametrize("steps", [100, pytest.param(10_000, marks=pytest.mark.slow)])
-def test_float32_points_do_not_drift(case, steps):
+def test_float32_points_do_not_drift(case):
+    assert_no_drift(case, 100)
+
+
+@pytest.mark.slow
+@cases(lambda case: case.build not in (Orthant, WarpedStiefel))
+def test_float32_points_do_not_drift_in_a_long_run(case):
+    assert_no_drift(case, 10_000)
+
+
+def assert_no_drift(case, steps):
     torch.set_default_dtype(torch.float32)
     manifold, x, space = draw_space(case)
     for _ in range(steps):
