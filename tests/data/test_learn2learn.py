@@ -1,6 +1,8 @@
+import pickle
 import random
 
 import lightning
+import numpy as np
 import pytest
 import torch
 from torch.utils.data import TensorDataset
@@ -122,3 +124,20 @@ def test_a_resumed_run_goes_on_with_the_next_tasks(parts, tmp_path):
     fit(1).save_checkpoint(tmp_path / "one.ckpt")
     fit(2, ckpt_path=tmp_path / "one.ckpt", weights_only=True)
     assert len(seen) == 8 and seen[:4] == seen[4:] and seen[0] != seen[2]
+
+
+def test_the_task_sets_of_a_benchmark(tmp_path, monkeypatch):
+    monkeypatch.setattr(l2l.vision.datasets.FC100, "download", lambda self: pytest.fail("tried to download"))
+    for split in ("train", "val", "test"):
+        labels = np.arange(60) // 10
+        content = {
+            "data": labels.astype("u1")[:, None, None, None] * np.ones((32, 32, 3), "u1"),
+            "labels": labels.tolist(),
+        }
+        (tmp_path / f"FC100_{split}.pickle").write_bytes(pickle.dumps(content))
+    data = Learn2Learn(
+        *l2l.vision.benchmarks.get_tasksets("fc100", root=str(tmp_path)), shots=5, eval_shots=5
+    )
+    batch = next(iter(data.val_dataloader()))
+    assert batch.support.shape[1:] == batch.query.shape[1:] == (25, 3, 32, 32)
+    assert batch.support.equal(batch.query)  # a class's images are all alike
