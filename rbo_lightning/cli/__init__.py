@@ -1,6 +1,7 @@
 """The `rbo` command. Nothing imports torch until a command needs it."""
 
 import importlib
+import io
 import sys
 import warnings
 from collections.abc import Sequence
@@ -49,6 +50,8 @@ examples:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run `rbo` with `arguments` (by default the process's own) and return its exit status."""
     words = list(sys.argv[1:] if arguments is None else arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in ("strict", "surrogateescape"):
+        sys.stdout.reconfigure(errors="replace")  # a narrow locale must not fail a finished run
     with warnings.catch_warnings():
         return exit_status(lambda: _dispatch(*words))
 

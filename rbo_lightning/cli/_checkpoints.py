@@ -7,12 +7,14 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import torch
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
+from .. import _checkpoint
 from ..errors import CheckpointError
+from ..module import BilevelModule
 from ..report._files import write_atomically
 
 _KEY = "rbo_run"
@@ -39,33 +41,50 @@ class SavedRun:
         }
         return {**self.settings, "trainer": trainer}
 
-    def compare_model(self, model: dict[str, Any]) -> None:
-        """Refuse a model of another class, and point out settings that differ from those of training."""
-        trained = self.settings["model"]
-        if trained["class_path"] != model["class_path"]:
-            raise CheckpointError(
-                f"The checkpoint holds a {trained['class_path']}, but the config builds a "
-                f"{model['class_path']}. Leave out --config, or give the checkpoint of that task."
-            )
-        before = dict(_flatten(trained, "model"))
-        changes = [
-            f"{key} is {value} (was {before[key]})"
-            for key, value in _flatten(model, "model")
-            if before.get(key, value) != value
-        ]
-        if changes:
-            warnings.warn(f"The model differs from the checkpoint's: {', '.join(changes)}.", stacklevel=1)
+    @classmethod
+    def stored_in(cls, checkpoint: dict[str, Any]) -> Self | None:
+        """None if the command line did not write the checkpoint."""
+        if _KEY not in checkpoint:
+            return None
+        stored = checkpoint[_KEY]
+        if stored["format_version"] > _FORMAT_VERSION:
+            raise CheckpointError("The checkpoint comes from a newer rbo-lightning. Upgrade to read it.")
+        return cls(stored["name"], stored["settings"])
 
 
-def _flatten(value: Any, key: str) -> Iterator[tuple[str, Any]]:
+def compare_model(model: object, checkpoint: dict[str, Any]) -> None:
+    """Refuse the checkpoint of another task, and point out arguments that differ from those of training."""
+    trained = checkpoint.get(_checkpoint.KEY)
+    if trained is None:
+        return
+    # The module's name is left out: a script that trains its own class calls it __main__.
+    task = trained["class_path"].rpartition(".")[2]
+    if task != type(model).__name__ or not isinstance(model, BilevelModule):
+        raise CheckpointError(
+            f"The checkpoint is from the task {task}, but the settings build {type(model).__name__}. "
+            "Give a checkpoint and a config of the same task."
+        )
+    current: dict[str, Any] = {}
+    _checkpoint.store(model, current)
+    before = dict(_flatten(trained["arguments"], "model"))
+    changes = [
+        f"{key} is {value} (was {before[key]})"
+        for key, value in _flatten(current[_checkpoint.KEY]["arguments"], "model")
+        if before.get(key, value) != value
+    ]
+    if changes:
+        warnings.warn(f"The model differs from the checkpoint's: {', '.join(changes)}.", stacklevel=1)
+
+
+def _flatten(value: Any, key: str) -> Iterator[tuple[str, str]]:
     if not isinstance(value, dict):
-        yield key, value
+        yield key, str(value)
         return
     for name, item in value.items():
         yield from _flatten(item, key if name in ("class_path", "init_args") else f"{key}.{name}")
 
 
-def read_checkpoint(path: Path) -> dict[str, Any]:
+def read_checkpoint(path: Path, to_resume: bool) -> dict[str, Any]:
     if not os.path.isfile(path):
         inside = sorted(path.glob("**/last.ckpt")) if os.path.isdir(path) else []
         hint = f" Did you mean '{inside[-1]}'?" if inside else " A run keeps it in checkpoints/last.ckpt."
@@ -85,22 +104,11 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
         ) from error
     if not isinstance(checkpoint, dict) or not {"state_dict", "pytorch-lightning_version"} <= set(checkpoint):
         raise CheckpointError(f"{path} was not written by a Trainer. Give a run's checkpoints/last.ckpt.")
-    return checkpoint
-
-
-def read_saved_run(path: Path, to_resume: bool) -> SavedRun | None:
-    """Check a checkpoint and return its run, or None if the command line did not write it."""
-    checkpoint = read_checkpoint(path)
     if to_resume and "optimizer_states" not in checkpoint:
         raise CheckpointError(
             f"{path} holds weights alone, so training cannot resume from it. Use last.ckpt."
         )
-    if _KEY not in checkpoint:
-        return None
-    stored = checkpoint[_KEY]
-    if stored["format_version"] > _FORMAT_VERSION:
-        raise CheckpointError(f"{path} comes from a newer rbo-lightning. Upgrade to read it.")
-    return SavedRun(stored["name"], stored["settings"])
+    return checkpoint
 
 
 def save_tensors(content: Any, path: Path) -> None:

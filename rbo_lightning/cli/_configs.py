@@ -55,7 +55,8 @@ def read_config(path: Path) -> str:
         raise ConfigurationError(str(error)) from error
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
-        remedy = " Indent with spaces, not tabs." if r"'\t'" in str(error.problem) else ""
+        odd_spaces = "\t" in text or "\xa0" in text
+        remedy = " The file has tabs or non-breaking spaces; use plain spaces." if odd_spaces else ""
         raise ConfigurationError(f"{path}, line {line}, is not YAML: {error.problem}.{remedy}") from error
     except yaml.YAMLError as error:
         raise ConfigurationError(f"{path} is not YAML: {str(error).splitlines()[0]}.") from error

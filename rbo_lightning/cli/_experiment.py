@@ -4,6 +4,7 @@ import importlib
 from argparse import ArgumentError
 from collections.abc import Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import yaml
@@ -13,7 +14,7 @@ from torch.optim import Optimizer
 
 from ..errors import ConfigurationError
 from ._arguments import Arguments, expose_user_modules, split_arguments
-from ._checkpoints import SavedRun, read_saved_run
+from ._checkpoints import SavedRun, compare_model, read_checkpoint
 from ._configs import config_name
 from ._console import causes, quieten
 from ._parser import Parser, explain
@@ -33,10 +34,12 @@ class Experiment(LightningCLI):
 
     def __init__(self, arguments: Arguments, command: str = "run") -> None:
         quieten()
-        _import_shipped_classes()
+        for package in _PACKAGES_WITH_CLASSES:
+            importlib.import_module(f"..{package}", __package__)
         expose_user_modules(arguments.configs)
         self._arguments = arguments
         self._trains = command in ("run", "fit")
+        self._checkpoint: dict[str, Any] = {}
         self._saved: SavedRun | None = None
         super().__init__(
             trainer_defaults=_TRAINER_DEFAULTS,
@@ -70,7 +73,8 @@ class Experiment(LightningCLI):
         words = [*(f"--config={path}" for path in given.configs), *given.overrides]
         if given.checkpoint:
             words.append(f"--ckpt_path={given.checkpoint}")
-            self._saved = read_saved_run(given.checkpoint, to_resume=self._trains)
+            self._checkpoint = read_checkpoint(given.checkpoint, to_resume=self._trains)
+            self._saved = SavedRun.stored_in(self._checkpoint)
         if self._saved:
             inherited = self._saved.inherited(with_placement=self._trains and not given.configs)
             words.insert(0, f"--config={yaml.safe_dump(inherited)}")
@@ -78,12 +82,12 @@ class Experiment(LightningCLI):
             self.config = parser.parse_args(words)
         except ArgumentError as error:
             raise ConfigurationError(explain(error)) from error
+        if self.config["ckpt_path"] and not given.checkpoint:  # a config names one
+            self._checkpoint = read_checkpoint(Path(self.config["ckpt_path"]), to_resume=self._trains)
 
     def before_instantiate_classes(self) -> None:
         self.settings = yaml.safe_load(self.parser.dump(self.config, skip_unset=False))
         del self.settings["ckpt_path"]
-        if self._saved:
-            self._saved.compare_model(self.settings["model"])
 
     def instantiate_classes(self) -> None:
         try:
@@ -101,17 +105,14 @@ class Experiment(LightningCLI):
             # Unlike LightningCLI's bound method, a partial survives the pickling of ddp_spawn.
             self.model.configure_optimizers = partial(_configure_optimizers, self.model, optimizer, scheduler)
 
+    def after_instantiate_classes(self) -> None:
+        compare_model(self.model, self._checkpoint)
+        self._checkpoint = {}  # the Trainer reads its own copy
+
 
 def build(config: str, overrides: Sequence[str] = ()) -> Experiment:
     """Seed and build a fresh experiment from a config's name or path, and words like `--data.root=DIR`."""
     return Experiment(split_arguments(["--config", config, *overrides]))
-
-
-def _import_shipped_classes() -> None:
-    for name in _PACKAGES_WITH_CLASSES:
-        package = importlib.import_module(f"..{name}", __package__)
-        for member in getattr(package, "__all__", ()):
-            getattr(package, member)
 
 
 def _configure_optimizers(model: LightningModule, optimizer_spec: Any, scheduler_spec: Any) -> Any:

@@ -60,6 +60,8 @@ class Parser(LightningArgumentParser):
 def explain(error: ArgumentError) -> str:
     """The cause of a parsing error, without the report of every type that was tried."""
     text = str(error)
+    if text.endswith("required: model"):
+        return "No model is named. Give --config NAME, or --model CLASS."
     keys = [key for key in re.findall(r'Parser key "(.+?)"', text) if key != "config"]
     place = f"In {'.'.join(dict.fromkeys(keys))}: " if keys else ""
     if diagnosis := _DIAGNOSIS.search(text):

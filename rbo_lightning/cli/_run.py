@@ -18,7 +18,7 @@ from ..errors import ConfigurationError
 from ..report._result import headline, write_result
 from ._arguments import Arguments
 from ._callbacks import LAST_CHECKPOINT, STEPS, LastCheckpoint, Record
-from ._checkpoints import AtomicCheckpointIO, SavedRun, read_checkpoint, save_tensors
+from ._checkpoints import AtomicCheckpointIO, SavedRun, save_tensors
 from ._experiment import Experiment
 from ._log import RunLog
 from ._progress import StepBar
@@ -59,8 +59,6 @@ class _Job:
             raise ConfigurationError("`rbo predict` runs in one process. Add --trainer.devices 1.")
 
     def carry_out(self) -> None:
-        if self.checkpoint and self.trainer.is_global_zero:
-            read_checkpoint(Path(self.checkpoint))  # a config may name one too
         if _LOADERS[self.command] == "train":
             self._fit_and_test()
             return

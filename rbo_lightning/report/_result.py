@@ -18,11 +18,11 @@ _ENGINE_PREFIXES = ("outer_loss", "inner_", "linear_", "hypergradient_")
 
 def write_result(path: Path, metrics: Mapping[str, float], **facts: Any) -> None:
     """Write strict JSON, in which a figure that is not finite is null."""
-    figures = {name: value if math.isfinite(value) else None for name, value in sorted(metrics.items())}
-    oracles = {name: figures.pop(name) for name in list(figures) if name.startswith("oracles/")}
+    figures = dict(sorted(metrics.items()))
+    oracles = {name: int(figures.pop(name)) for name in list(figures) if name.startswith("oracles/")}
     result = {
         "format_version": FORMAT_VERSION,
-        "metrics": figures,
+        "metrics": {name: value if math.isfinite(value) else None for name, value in figures.items()},
         "oracles": {name.removeprefix("oracles/"): count for name, count in oracles.items()},
         **facts,
         "versions": {
