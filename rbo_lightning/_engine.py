@@ -10,6 +10,7 @@ from ._autograd import WithGradient, recordable, recording, solving
 from ._checks import TaskFailure
 from ._isolation import Survivors, guarded
 from ._ranks import ALONE, Ranks
+from ._running import RunningStatistics
 from ._setup import Embedding, Setup, device_of, set_up, trainable
 from ._state import State
 from ._statement import Statement
@@ -43,6 +44,7 @@ def evaluate(statement: Statement, raw: Any, method: Method, state: State, ranks
         state.agree_on_seed(ranks, device)
     with recording():
         raw = recordable(raw)
+        before_embed = RunningStatistics(statement)
         embedding = Embedding.of(statement, raw)
         batch = embedding.batch
         survivors: Survivors | None = None
@@ -56,11 +58,13 @@ def evaluate(statement: Statement, raw: Any, method: Method, state: State, ranks
                     return _estimate(setup, raw, embedding, parameters, method, state, ranks)
                 except TaskFailure as failure:
                     if len(failure.tasks) in (0, failure.total):
+                        before_embed.restore()
                         raise _with_advice(failure, method, state) from None
                     survivors = Survivors(failure, setup)
             raw, batch = survivors.select(raw), survivors.select(batch)
             # NaN in embed's graph would reach the parameters even through a zero gradient.
             if not all(tensor.isfinite().all() for tensor in embedding.sources):
+                before_embed.restore()
                 with guarded(survivors):
                     embedding = Embedding.of(statement, raw)
                 batch = embedding.batch
@@ -77,8 +81,14 @@ def _estimate(
 ) -> Outcome:
     problem, step = setup.problem, state.step(setup.previous)
     problem.counts.inner_solves += 1
-    inner = method.estimator.solve_inner(method.inner, problem, setup.start, step)
-    estimate = method.estimator.estimate(problem, inner, step)
+    running = RunningStatistics(problem.statement)
+    with running:
+        inner = method.estimator.solve_inner(method.inner, problem, setup.start, step)
+        estimate = method.estimator.estimate(problem, inner, step)
+    if running.changed:
+        # The solvers' trial points were kept out of the running statistics. The solution counts once.
+        with torch.no_grad():
+            problem.loss("inner_loss", inner.point.tensors, inner.point)
     if len(estimate.outer.unused) == len(inner.point.tensors):
         step.warn(
             "outer unused",
@@ -130,7 +140,7 @@ def adapt(
     """Solve the inner problem alone. `state` lends its warm start, and is left as it is."""
     parameters = trainable(statement)
     scratch = state.scratch()
-    with recording():
+    with recording(), RunningStatistics(statement):
         raw = recordable(raw)
         with torch.no_grad():
             batch = Embedding.of(statement, raw).batch

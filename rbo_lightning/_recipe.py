@@ -16,7 +16,10 @@ class NotPlain(TypeError):
 
 
 class Recorded:
-    """Remembers the arguments that it was made with."""
+    """Remembers the arguments that it was made with.
+
+    Inherit from it, and `load_from_checkpoint` can rebuild an object that was passed to a module's constructor.
+    """
 
     _call: tuple[tuple[Any, ...], dict[str, Any]]
 

@@ -4,8 +4,7 @@ In a chart `y(s)` at the solution, with `G = dg/ds`, `Hessian g [v] = df/ds` and
 objective has the gradient `L_x` and the Hessian `L_xx + L_xs J + J' L_sx + J' L_ss J`, where `J = ds/dx`.
 """
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +14,7 @@ from torch import Tensor
 from ._autograd import pull_back, solving
 from ._checks import require_finite
 from ._ranks import ALONE, Ranks
+from ._running import RunningStatistics
 from ._setup import Embedding, device_of, set_up, trainable
 from ._state import State
 from ._statement import Statement
@@ -41,9 +41,8 @@ class SecondOrder:
         self._parameters = list(named.values())
         self.outer_point = Point.of(named)
         self._step = replace(state.step(None), accuracy=min(state.accuracy, _ACCURACY_FOR_NEWTON))
-        with self._solving():
-            with _buffers_kept(statement):
-                batch = Embedding.of(statement, raw, cut=False).batch
+        with self._solving(), RunningStatistics(statement):
+            batch = Embedding.of(statement, raw, cut=False).batch
             self._problem = set_up(statement, raw, batch, named, state.scratch(), ranks).problem
             self._problem.counts = state.counts
             self._inner = InnerSolution(self._problem.inner(solution, second_order=True))
@@ -64,7 +63,7 @@ class SecondOrder:
     def hessian(self, value: Tensor | None = None) -> Callable[[Tensor], Tensor]:
         """The Riemannian Hessian of the outer objective, or of another `value` computed from `chart`."""
         share = self._share if value is None else 1.0
-        with self._solving():
+        with self._solving(), RunningStatistics(self._statement):
             if value is None:
                 self._problem.counts.outer_gradients += 1
                 value = self._problem.loss("outer_loss", self.chart.tensors, self.chart)
@@ -108,13 +107,3 @@ _NON_FINITE = (
     "The Hessian of the outer objective is not finite. It needs third derivatives of inner_loss and second "
     "ones of outer_loss and embed: for matrix functions use rbo.linalg."
 )
-
-
-@contextmanager
-def _buffers_kept(statement: Statement) -> Iterator[None]:
-    """This batch has been through `embed` once already, and must not count twice in running statistics."""
-    buffers = list(statement.buffers()) if isinstance(statement, torch.nn.Module) else []
-    saved = [buffer.clone() for buffer in buffers]
-    yield
-    for buffer, value in zip(buffers, saved, strict=True):
-        buffer.data.copy_(value)

@@ -41,6 +41,8 @@ class State:
     """`solution` with its manifolds, kept while the batches keep their `signature`."""
     signature: Any = None
     warned: set[str] = field(default_factory=set)
+    doubtful: bool = False
+    """Whether a solve has had cause to warn."""
 
     @property
     def accuracy(self) -> float:
@@ -52,7 +54,7 @@ class State:
 
     def scratch(self, exact: bool = False) -> "State":
         """A copy to work on that leaves this one as it is."""
-        copy = replace(self, counts=Counts(), memory=dict(self.memory))
+        copy = replace(self, counts=Counts(), memory=dict(self.memory), doubtful=False)
         return replace(copy, sharpness=0.0) if exact else copy
 
     def agree_on_seed(self, ranks: Ranks, device: torch.device) -> None:
@@ -69,6 +71,7 @@ class State:
         )
 
     def warn(self, kind: str, message: str) -> None:
+        self.doubtful = self.doubtful or kind not in ("outer unused", "task left out")
         if kind not in self.warned:
             self.warned.add(kind)
             warnings.warn(message, ConvergenceWarning, stacklevel=2)

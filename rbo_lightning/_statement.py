@@ -33,12 +33,13 @@ class Statement(ABC):
         """Whatever depends on the parameters alone. It runs once a step; the other hooks get its result."""
         return batch
 
-    def solve_inner(self, inner: Variables, batch: Any) -> Variables:
+    def solve_inner(self, inner: Variables, batch: Any) -> Variables | None:
         """Optional: the inner solution in closed form, or by a solver of your own that starts from `inner`.
 
         It need not be differentiable. Newton steps finish the work if its result is not stationary.
+        None leaves the work to the method's inner solver.
         """
-        return inner
+        return None
 
     def inverse_hessian(self, inner: Variables, batch: Any) -> Callable[[Variables], Variables] | None:
         """Optional: a function that applies the inverse of the inner Riemannian Hessian to tangent vectors.

@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from ._autograd import pull_back, recording
-from ._engine import evaluate
+from ._engine import Outcome, evaluate
 from ._objective import Objective
+from ._running import RunningStatistics
 from ._solvable import Solvable, require_trainable
 from ._state import State
 from ._statement import Variables
@@ -31,6 +32,8 @@ class Status(StrEnum):
     """No step helps any more: `tol` is below what the dtype resolves, or a loss is not smooth."""
     BIASED = "biased"
     """The method's estimate vanishes where the hypergradient does not. Raise its inner or linear budget."""
+    UNRELIABLE = "unreliable"
+    """The hypergradient vanishes, but a ConvergenceWarning says why it cannot be trusted."""
     INTERRUPTED = "interrupted"
     """The callback asked to stop."""
 
@@ -114,25 +117,23 @@ class _Run:
         outer, state = self.module.method.outer, self.state
         optimizer = outer.build(self.parameters, self.objective)
         history: list[Record] = []
-        began, trusted_below, best_exact, failures = time.perf_counter(), tol, math.inf, 0
+        began, verify_below, best, failures = time.perf_counter(), tol, math.inf, 0
         while True:
             self.closure()
             self.last_good = [parameter.detach().clone() for parameter in self.parameters]
             outcome, size, status = self.objective.last, self.measures[outer.stationarity_name], None
             record = {"step": state.index, **outcome.statistics, **self.measures}
-            if size <= trusted_below and tol > 0:
+            if size <= verify_below and tol > 0:
                 # Inexact solves can make the estimate vanish too early, so an exact one has the last word.
-                outcome, exact = self.verify()
-                failures = failures + 1 if exact > 0.9 * best_exact else 0
-                trusted_below, best_exact = (
-                    min(0.8 * tol / exact, 0.8) * size if exact else 0,
-                    min(exact, best_exact),
-                )
-                if exact <= tol or failures == 3:
-                    status = Status.CONVERGED if exact <= tol else Status.BIASED
-                elif exact > 2 * size:
-                    state.sharpness *= 0.1
-                size = exact
+                estimate, (outcome, size, doubtful) = size, self.verify()
+                failures, best = failures + 1 if size > 0.95 * best else 0, min(size, best)
+                if size <= tol:
+                    status = Status.UNRELIABLE if doubtful else Status.CONVERGED
+                elif failures == 3:
+                    status = Status.BIASED
+                else:
+                    verify_below = max(0.8 * tol / size, 0.2) * estimate
+                    state.sharpness *= 0.1 if size > 2 * estimate else 1.0
             history.append(record | asdict(state.counts) | {"seconds": time.perf_counter() - began})
             if callback is not None:
                 paused = time.perf_counter()
@@ -150,10 +151,11 @@ class _Run:
             optimizer.step(self.closure)  # type: ignore[arg-type]
             state.index += 1
 
-    def verify(self) -> tuple[Any, float]:
-        """The outcome and the true measure of stationarity here, leaving the method's own state alone."""
+    def verify(self) -> tuple[Outcome, float, bool]:
+        """An exact evaluation here, its measure of stationarity, and whether a solve in it had to warn."""
         scratch = replace(self.state.scratch(exact=True), counts=self.state.counts)
-        outcome = evaluate(self.module, self.batch, Auto(), scratch)
-        egrads = pull_back([outcome.loss], self.parameters, [torch.ones_like(outcome.loss)])
-        size = float(self.module.method.outer.stationarity(self.parameters, [x.to_dense() for x in egrads]))
-        return outcome, size
+        with RunningStatistics(self.module):
+            outcome = evaluate(self.module, self.batch, Auto(), scratch)
+            egrads = pull_back([outcome.loss], self.parameters, [torch.ones_like(outcome.loss)])
+        size = self.module.method.outer.stationarity(self.parameters, [x.to_dense() for x in egrads])
+        return outcome, float(size), scratch.doubtful

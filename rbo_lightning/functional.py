@@ -10,6 +10,7 @@ from torch import Tensor
 from ._autograd import pull_back, recordable, recording
 from ._checks import matching, require_finite
 from ._engine import adapt, evaluate
+from ._running import RunningStatistics
 from ._second_order import SecondOrder
 from ._solvable import Solvable, require_trainable
 from ._statement import Variables
@@ -42,7 +43,7 @@ def hypergradient(
     parameters = require_trainable(module)
     method = Auto(tol) if tol is not None else method or module.method
     state = replace(module._state.scratch(exact=True), seed=None, warned=set())
-    with recording():
+    with recording(), RunningStatistics(module):
         loss = evaluate(module, batch, method, state).loss
         egrads = pull_back([loss], list(parameters.values()), [torch.ones_like(loss)])
         point = Point.of(parameters)

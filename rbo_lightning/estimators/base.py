@@ -5,11 +5,10 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from .._statement import overrides
 from ..parts import Part, Step
 from ..problem import Evaluation, Problem
-from ..solvers import InnerSolution, InnerSolver, LinearSolution, NewtonCG
-from ..solvers.supplied import Supplied
+from ..solvers import InnerSolution, InnerSolver, LinearSolution
+from ..solvers.supplied import supplied_solution
 from ..tangent import Point
 
 
@@ -33,9 +32,7 @@ class Estimator(Part, ABC):
 
     def solve_inner(self, solver: InnerSolver, problem: Problem, start: Point, step: Step) -> InnerSolution:
         """Run the inner solver. An estimator that needs the way as well as the end overrides this."""
-        if overrides(problem.statement, "solve_inner"):
-            solver = Supplied(solver if isinstance(solver, NewtonCG) else NewtonCG())
-        return solver.solve(problem, start, step)
+        return supplied_solution(solver, problem, start, step) or solver.solve(problem, start, step)
 
     @abstractmethod
     def estimate(self, problem: Problem, inner: InnerSolution, step: Step) -> Estimate: ...

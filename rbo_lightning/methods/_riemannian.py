@@ -32,7 +32,7 @@ class AdaRHD(Method):
 
     def __init__(
         self,
-        initial_step: float = 1.0,
+        initial_step: float = 0.5,
         linear: Literal["cg", "gd"] = "cg",
         exponential: bool = False,
         minimax: bool = False,
@@ -60,7 +60,8 @@ class RHGD(Method):
     Args:
         outer_lr: The outer step size.
         inner_lr: The inner step size.
-        inner_steps: Inner steps per outer step.
+        inner_steps: Inner steps per outer step. None means 20, or 150 for unrolling, whose error no warm
+            start removes.
         estimator: Conjugate gradients, the exact inverse, a Neumann series, or unrolling the inner steps.
         linear_steps: The most CG iterations, or the number of Neumann terms.
         linear_lr: The step size of the Neumann series. None means `inner_lr`.
@@ -72,9 +73,9 @@ class RHGD(Method):
         self,
         outer_lr: float = 0.1,
         inner_lr: float = 0.1,
-        inner_steps: int = 50,
+        inner_steps: int | None = None,
         estimator: Literal["cg", "hinv", "neumann", "unroll"] = "cg",
-        linear_steps: int = 100,
+        linear_steps: int = 150,
         linear_lr: float | None = None,
         truncate: int | None = None,
         exponential: bool = False,
@@ -85,6 +86,8 @@ class RHGD(Method):
                 raise ConfigurationError(
                     f"RHGD uses {option} only with estimator={owner!r}. Drop it, or set that."
                 )
+        if inner_steps is None:
+            inner_steps = 150 if estimator == "unroll" else 20
         inner = GradientDescent(inner_lr, inner_steps, exponential=exponential)
         estimators: dict[str, Estimator] = {
             "cg": Implicit(ConjugateGradient(0.0, linear_steps, warm_start=False)),
@@ -111,9 +114,9 @@ class RSHGD(Method):
         self,
         outer_lr: float = 0.1,
         inner_lr: float = 0.1,
-        inner_steps: int = 50,
+        inner_steps: int = 20,
         batch_size: int | None = None,
-        linear_steps: int = 100,
+        linear_steps: int = 150,
         exponential: bool = False,
     ) -> None:
         super().__init__(

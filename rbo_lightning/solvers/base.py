@@ -64,7 +64,7 @@ def warn_if_missed(step: Step, solve: str, reached: Tensor, tol: float, remedy: 
     worst = float(reached.max())
     if not worst <= tol:
         step.warn(
-            f"{solve} tolerance",
+            "tolerance",
             f"The {solve} stopped at a norm of {worst:.2e}, above tol={tol:g}. {remedy}",
         )
 

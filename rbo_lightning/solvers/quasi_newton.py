@@ -72,7 +72,7 @@ class QuasiNewton(_Recursion, InnerSolver):
                     break
                 iterations += 1
                 self._prepare(secants, current, index, step)
-                current = _advance(current, -self.lr * active * secants.apply(current.gradient), secants)
+                current = _advance(current, -self.lr * secants.apply(current.gradient) * active, secants)
             diverged = ~(current.gradient_norm + 0 * current.value <= 1e4 * scale)
         except torch.linalg.LinAlgError:
             diverged = torch.ones_like(scale, dtype=torch.bool)
@@ -125,7 +125,8 @@ class SecantProbes(_Recursion, LinearSolver):
         update: "bfgs" or "sr1".
         initial_scale: The first estimate of the inverse Hessian, as a multiple of the identity.
         memory: Keep only this many pairs.
-        steps: The number of iterates, one more than the number of probes.
+        steps: The number of iterates, one more than the number of probes. With one, a quasi-Newton inner
+            solver's pairs serve instead.
         probe: The probe as a multiple of the iterate. None keeps it short enough to act as a derivative.
         warm_start: Take the previous step's solution as the first iterate.
     """
@@ -139,6 +140,8 @@ class SecantProbes(_Recursion, LinearSolver):
         self._require_positive("steps", "probe")
 
     def solve(self, inner: InnerSolution, rhs: Tensor, start: Tensor | None, step: Step) -> LinearSolution:
+        if setting_at(self.steps, step) == 1 and inner.secants is not None:
+            return SharedSecants().solve(inner, rhs, start, step)
         secants, size = self._secants(), norm(rhs)
         solution = secants.apply(rhs) if start is None else start
         resolution = torch.finfo(rhs.dtype).eps ** 0.5

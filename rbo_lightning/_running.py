@@ -1,0 +1,33 @@
+"""Keeping normalisation layers' running statistics to one update a step."""
+
+import torch
+
+_NAMES = ("running_mean", "running_var", "num_batches_tracked")
+
+
+class RunningStatistics:
+    """A snapshot of a module's running statistics."""
+
+    def __init__(self, module: object) -> None:
+        buffers = module.named_buffers() if isinstance(module, torch.nn.Module) else ()
+        self._buffers = [buffer for name, buffer in buffers if name.endswith(_NAMES)]
+        self._saved = [buffer.clone() for buffer in self._buffers]
+        self._versions = self._current_versions()
+
+    def _current_versions(self) -> list[int]:
+        return [0 if buffer.is_inference() else buffer._version for buffer in self._buffers]
+
+    @property
+    def changed(self) -> bool:
+        return self._current_versions() != self._versions
+
+    def restore(self) -> None:
+        # Through .data, since a graph that saved these buffers is still to be differentiated.
+        for buffer, saved in zip(self._buffers, self._saved, strict=True):
+            buffer.data.copy_(saved)
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, *exception: object) -> None:
+        self.restore()
