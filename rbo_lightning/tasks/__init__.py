@@ -2,22 +2,38 @@
 
 from ._classify import Prediction, classify
 from .adaptation import Adaptation
+from .control import ConstrainedInverseControl, InverseControl
 from .few_shot import FewShot
 from .full_batch import ClosedFormTask, FullBatchTask
+from .hyper_cleaning import HyperCleaning, Suspect
+from .least_squares import ConvolutionTuning, PerWeightTuning, RidgeTuning
+from .logistic import LogisticTuning
+from .quadratic import Quadratic
 from .robust import RobustCovariance, RobustKarcherMean
 from .similarity import Similarity
 from .spd import SPDClassification, SPDRegression
+from .svm import SVMTuning
 
 __all__ = [
     "Adaptation",
     "ClosedFormTask",
+    "ConstrainedInverseControl",
+    "ConvolutionTuning",
     "FewShot",
     "FullBatchTask",
+    "HyperCleaning",
+    "InverseControl",
+    "LogisticTuning",
+    "PerWeightTuning",
     "Prediction",
+    "Quadratic",
+    "RidgeTuning",
     "RobustCovariance",
     "RobustKarcherMean",
     "SPDClassification",
     "SPDRegression",
+    "SVMTuning",
     "Similarity",
+    "Suspect",
     "classify",
 ]

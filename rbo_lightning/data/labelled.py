@@ -1,0 +1,121 @@
+"""Labelled samples, split between the two levels of a classification problem."""
+
+from abc import abstractmethod
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..errors import ConfigurationError
+from .full_batch import FullBatchDataModule
+
+__all__ = ["LabelledBatch", "LabelledDataModule", "Provenance", "Samples"]
+
+
+class Provenance(NamedTuple):
+    """Where the inner level's samples came from. It is for reports; no loss reads it."""
+
+    rows: np.ndarray  # their positions in the source, from 0
+    class_names: np.ndarray
+    source: np.ndarray  # all the source's samples, as stored
+    true_labels: np.ndarray | None = None
+
+
+class LabelledBatch(NamedTuple):
+    """The inner level trains on `inputs`. The outer loss and the metrics judge it on `held_inputs`."""
+
+    inputs: Tensor
+    labels: Tensor  # int64, from 0
+    held_inputs: Tensor
+    held_labels: Tensor
+    classes: int
+    provenance: Provenance | None = None
+
+
+class Samples(NamedTuple):
+    """Some rows of an array, with their labels."""
+
+    source: np.ndarray
+    rows: np.ndarray
+    labels: np.ndarray  # one for each of `rows`
+
+
+class LabelledDataModule(FullBatchDataModule):
+    """Standardises dense samples, so that their unit and origin do not matter. Override `split`.
+
+    The columns of a table are scaled one by one, and the pixels of an image together. Both use the
+    statistics of the inner level's samples alone.
+
+    Args:
+        corruption: The share of the inner level's labels to replace by uniformly random ones.
+        dtype: Of the inputs, and so of the whole problem.
+        seed: Chooses the split and the corruption.
+    """
+
+    def __init__(
+        self, corruption: float = 0.0, dtype: Literal["float32", "float64"] = "float32", seed: int = 0
+    ) -> None:
+        super().__init__()
+        if not 0 <= corruption <= 1:
+            raise ConfigurationError(f"corruption is {corruption}. Give a share from 0 to 1.")
+        if dtype not in ("float32", "float64"):
+            raise ConfigurationError(f"dtype is {dtype!r}. Give 'float32' or 'float64'.")
+        self.corruption, self.dtype, self.seed = corruption, dtype, seed
+
+    @abstractmethod
+    def split(self, random: np.random.Generator) -> tuple[dict[str, Samples], np.ndarray]:
+        """The samples of "inner", those held out for each stage, and the names of the classes."""
+
+    def transform(self, samples: np.ndarray) -> np.ndarray:
+        """Optional: whatever precedes the standardisation."""
+        return samples
+
+    def batch(self, stage: str) -> LabelledBatch:
+        if stage not in self._prepared:
+            raise ConfigurationError(
+                f"{type(self).__name__} holds no samples for {stage!r}. Leave some over for that stage."
+            )
+        return self._prepared[stage]
+
+    @cached_property
+    def _prepared(self) -> dict[str, LabelledBatch]:
+        random = np.random.default_rng(self.seed)
+        parts, names = self.split(random)
+        inner = parts.pop("inner")
+        parts = {stage: part for stage, part in parts.items() if len(part.rows)}
+        labels = inner.labels.copy()
+        corrupted = random.permutation(len(labels))[: round(self.corruption * len(labels))]
+        labels[corrupted] = random.integers(len(names), size=len(corrupted))
+        provenance = Provenance(inner.rows, names, inner.source, inner.labels if self.corruption else None)
+        arrays = [self.transform(part.source[part.rows]) for part in (inner, *parts.values())]
+        inputs, *held = map(torch.from_numpy, _standardise(arrays, self.dtype))
+        return {
+            stage: LabelledBatch(
+                inputs, torch.from_numpy(labels), x, torch.from_numpy(part.labels), len(names), provenance
+            )
+            for (stage, part), x in zip(parts.items(), held, strict=True)
+        }
+
+
+def _standardise(arrays: list[np.ndarray], dtype: str) -> list[np.ndarray]:
+    """Zero mean and unit variance, as measured on the first array."""
+    axis = 0 if arrays[0].ndim == 2 else None
+    exact = np.result_type(arrays[0].dtype, dtype)
+    low, high = arrays[0].min(axis).astype(exact), arrays[0].max(axis).astype(exact)
+    # The range comes first, because the squares of a tiny or huge unit would leave the dtype's range.
+    span = np.where(high > low, high - low, np.inf).astype(exact)
+    results = []
+    for array in arrays:
+        shifted = np.subtract(array, low, dtype=exact, order="C")
+        results.append(np.divide(shifted, span, out=shifted).astype(dtype, copy=False))
+    mean = results[0].mean(0, dtype=np.float64).astype(dtype)
+    for result in results:
+        result -= mean
+    flat = results[0].reshape(len(results[0]), -1)
+    variances = np.einsum("ij,ij->j", flat, flat) / len(flat)
+    spread = np.sqrt(variances if axis == 0 else variances.mean())
+    for result in results:
+        result /= np.where(spread > 0, spread, 1)
+    return results

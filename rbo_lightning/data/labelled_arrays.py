@@ -1,0 +1,110 @@
+"""A user's own samples and labels, for hyper-cleaning and hyperparameter tuning."""
+
+from typing import Any
+
+import numpy as np
+
+from ..errors import ConfigurationError, DataError
+from ._locate import PathLike
+from .arrays import read_features, read_labels
+from .labelled import LabelledDataModule, Samples
+
+__all__ = ["LabelledArrays"]
+
+
+class LabelledArrays(LabelledDataModule):
+    """Samples whose labels are in doubt, and a smaller set whose labels are trusted.
+
+    Each file is a .npy, .npz or .mat. Samples lie along the first axis: rows of a table, or images.
+
+    Args:
+        root: The file of samples that the inner level trains on.
+        trusted: The file of samples for the outer loss and the test. None draws them from `root`, which suits
+            tuning; cleaning is only as good as their labels.
+        labels: The labels of `root`, if they are in a file of their own.
+        trusted_labels: Likewise for `trusted`.
+        features_key: The variable that holds the samples. None looks for a usual name, such as X.
+        labels_key: The variable that holds the labels. None looks for a usual name, such as y.
+        trusted_share: Without `trusted`, the share of `root` that takes its place.
+        test_share: The share of the trusted samples that is kept for the test.
+    """
+
+    def __init__(
+        self,
+        root: PathLike | None = None,
+        trusted: PathLike | None = None,
+        labels: PathLike | None = None,
+        trusted_labels: PathLike | None = None,
+        features_key: str | None = None,
+        labels_key: str | None = None,
+        trusted_share: float = 0.25,
+        test_share: float = 0.2,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**kwargs)
+        if root is None:
+            raise ConfigurationError("Give the .npy, .npz or .mat file of your samples: --data.root FILE.")
+        if trusted is None and trusted_labels is not None:
+            raise ConfigurationError("trusted_labels needs its samples. Add --data.trusted FILE.")
+        if not (0 < trusted_share < 1 and 0 < test_share < 1):
+            raise ConfigurationError(
+                f"trusted_share is {trusted_share} and test_share {test_share}. Both must lie between 0 and 1."
+            )
+        self.root, self.trusted, self.labels, self.trusted_labels = root, trusted, labels, trusted_labels
+        self.features_key, self.labels_key = features_key, labels_key
+        self.trusted_share, self.test_share = trusted_share, test_share
+
+    def split(self, random: np.random.Generator) -> tuple[dict[str, Samples], np.ndarray]:
+        inner = self._read(self.root, self.labels)
+        if self.trusted is None:
+            inner, trusted = _divide(inner, self.trusted_share, random, self.root)
+        else:
+            trusted = self._read(self.trusted, self.trusted_labels)
+            self._check_alike(inner, trusted)
+        names = np.union1d(inner.labels, trusted.labels)
+        if not 2 <= len(names) <= len(inner.labels) / 2:
+            raise DataError(
+                f"{self.labels or self.root} has {len(names)} different labels for {len(inner.labels)} training "
+                "samples. Give at least two classes, with several samples in each."
+            )
+        outer, test = _divide(trusted, self.test_share, random, self.trusted or self.root)
+        parts = {"inner": inner, "train": outer, "test": test}
+        return {key: x._replace(labels=np.searchsorted(names, x.labels)) for key, x in parts.items()}, names
+
+    def _read(self, samples: PathLike, labels: PathLike | None) -> Samples:
+        if labels is None and str(samples).lower().endswith(".npy"):
+            option = "labels" if samples is self.root else "trusted_labels"
+            raise ConfigurationError(f"{samples} holds one array. Give its labels too: --data.{option} FILE.")
+        indices, classes = read_labels(labels or samples, self.labels_key)
+        source = read_features(samples, self.features_key, len(indices))
+        return Samples(source, np.arange(len(indices)), classes[indices])
+
+    def _check_alike(self, inner: Samples, trusted: Samples) -> None:
+        if inner.source.shape[1:] != trusted.source.shape[1:]:
+            raise DataError(
+                f"A sample has shape {inner.source.shape[1:]} in {self.root}, but {trusted.source.shape[1:]} in "
+                f"{self.trusted}. Save both alike."
+            )
+        ours, theirs = set(inner.labels.tolist()), set(trusted.labels.tolist())
+        if ours != theirs:
+            raise DataError(
+                f"The classes {sorted(ours ^ theirs, key=str)[:10]} are in only one of {self.root} and "
+                f"{self.trusted}. Name the classes alike, and give trusted samples of each."
+            )
+
+
+def _divide(
+    samples: Samples, share: float, random: np.random.Generator, name: PathLike
+) -> tuple[Samples, Samples]:
+    """The second part gets `share` of each class, rounded down, so that the first keeps every class."""
+    second = np.zeros(len(samples.rows), bool)
+    for label in np.unique(samples.labels):
+        members = random.permutation(np.flatnonzero(samples.labels == label))
+        second[members[: int(share * len(members))]] = True
+    if not second.any():
+        raise DataError(
+            f"{name} has too few samples in each class to hold out a share of {share}. Give more samples, or "
+            "raise trusted_share or test_share."
+        )
+    source, rows, labels = samples
+    return Samples(source, rows[~second], labels[~second]), Samples(source, rows[second], labels[second])

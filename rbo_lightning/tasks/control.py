@@ -1,0 +1,98 @@
+"""Inverse optimal control: which trajectory was the expert tracking? (Dyro et al., 2022)"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..data import Demonstration
+from ..errors import ConfigurationError
+from .full_batch import ClosedFormTask, FullBatchTask
+
+__all__ = ["ConstrainedInverseControl", "InverseControl"]
+
+Variables = dict[str, Tensor]
+
+
+class _Tracking(FullBatchTask):
+    reference: Tensor
+
+    def init_outer(self, batch: Demonstration) -> Variables:
+        """The first guess is that the expert was where it wanted to be."""
+        return {"reference": _positions(batch.controls, batch)}
+
+    def init_inner(self, batch: Demonstration) -> Variables:
+        return {"controls": torch.zeros_like(batch.controls)}
+
+    def inner_loss(self, inner: Variables, batch: Demonstration) -> Tensor:
+        controls = inner["controls"]
+        errors = _positions(controls, batch) - self.reference
+        return errors.square().sum() + batch.effort * controls.square().sum()
+
+    def outer_loss(self, inner: Variables, batch: Demonstration) -> Tensor:
+        difference = inner["controls"] - batch.controls
+        return _positions(difference, batch).square().sum() + difference.square().sum()
+
+    def inverse_hessian(self, inner: Variables, batch: Demonstration) -> Callable[[Variables], Variables]:
+        diagonal = self._control_curvature(inner["controls"], batch).flatten()
+        factor = torch.linalg.cholesky(2 * batch.response.T @ batch.response + diagonal.diag())
+        return lambda vector: {
+            "controls": torch.cholesky_solve(vector["controls"].reshape(-1, 1), factor).view_as(
+                batch.controls
+            )
+        }
+
+    def _control_curvature(self, controls: Tensor, batch: Demonstration) -> Tensor:
+        return torch.full_like(controls, 2 * batch.effort)
+
+    def subsample(self, batch: Demonstration, pick: Callable[[int], Tensor]) -> Demonstration:
+        """One drive is one sample, so stochastic methods see all of it."""
+        return batch
+
+    def compute_metrics(self, inner: Variables, batch: Demonstration) -> Variables:
+        metrics = super().compute_metrics(inner, batch)
+        if batch.reference is None:
+            return metrics
+        return {"reference_error": (self.reference - batch.reference).norm(dim=1).max()} | metrics
+
+
+class InverseControl(_Tracking, ClosedFormTask):
+    """Finds the `reference` for which the optimal controls and positions are the expert's.
+
+    The optimal controls minimise the squared distances from the reference plus their own weighted squares.
+    A batch is a `rbo.data.Demonstration`. If it has the true reference, the largest distance from that is
+    logged as `reference_error`.
+    """
+
+    def embed(self, batch: Demonstration) -> Demonstration:
+        if batch.limit is not None:
+            raise ConfigurationError(
+                "The expert's controls have a limit. Use ConstrainedInverseControl (control/constrained)."
+            )
+        return batch
+
+    def exact_inner(self, batch: Demonstration) -> Variables:
+        pull = 2 * batch.response.T @ self.reference.flatten()
+        return self.inverse_hessian(self.init_inner(batch), batch)({"controls": pull})
+
+
+class ConstrainedInverseControl(_Tracking):
+    """`InverseControl` with a log barrier that keeps each control within the demonstration's limit."""
+
+    def inner_loss(self, inner: Variables, batch: Demonstration) -> Tensor:
+        barrier = -(batch.sharpness * _gaps(inner["controls"], batch)).log().sum() / batch.sharpness
+        return super().inner_loss(inner, batch) + barrier
+
+    def _control_curvature(self, controls: Tensor, batch: Demonstration) -> Tensor:
+        barrier = (_gaps(controls, batch) ** -2).sum(0) / batch.sharpness
+        return super()._control_curvature(controls, batch) + barrier
+
+
+def _positions(controls: Tensor, batch: Demonstration) -> Tensor:
+    return (batch.response @ controls.flatten()).view(len(controls), -1)
+
+
+def _gaps(controls: Tensor, batch: Demonstration) -> Tensor:
+    if batch.limit is None:
+        raise ConfigurationError("The expert's controls have no limit. Use InverseControl (control/inverse).")
+    return torch.stack([batch.limit - controls, batch.limit + controls])
