@@ -31,7 +31,6 @@ data:
     eval_queries: 10
     shrink_episodes: true
     rotations: true
-    mirrors: true
     augment_shift: 0.08
     augment_warp: 0.2
 trainer:

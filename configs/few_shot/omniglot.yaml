@@ -7,7 +7,7 @@ model:
       init_args:
         channels: 1
     head: ridge
-    decay_steps: 3500
+    decay_steps: 4000
     bfloat16: true
     method:
       class_path: rbo_lightning.Method
@@ -19,8 +19,8 @@ model:
 data:
   class_path: rbo_lightning.data.Omniglot
   init_args:
-    ways: 64
-    shots: 2
+    ways: 80
+    shots: 1
     queries: 2
     tasks_per_batch: 1
     episodes_per_epoch: 500
@@ -31,5 +31,5 @@ data:
     augment_shift: 0.06
     augment_warp: 0.18
 trainer:
-  max_steps: 3500
+  max_steps: 4000
   num_sanity_val_steps: 0

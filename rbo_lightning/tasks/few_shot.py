@@ -142,7 +142,7 @@ class FewShot(BilevelModule):
         for index, metric in self._accuracies.items():
             suffix = f"/dataloader_idx_{index}" if len(self._accuracies) > 1 else ""
             for name, value in metric.compute().items():
-                self.log(f"{self.stage}/{name}{suffix}", value, prog_bar=name == "accuracy", sync_dist=True)
+                self.log(f"{self.stage}/{name}{suffix}", value, prog_bar=name == "accuracy", sync_dist=True, add_dataloader_idx=False)
 
     on_test_batch_start = on_validation_batch_start
     on_test_epoch_start = on_validation_epoch_start
