@@ -3,41 +3,99 @@
 import torch
 from torch import Tensor
 
+from .. import linalg
 from ..errors import ConfigurationError
+from ..models import spd_features
 from .full_batch import FullBatchDataModule
+from .spd import SPDBatch
 
-__all__ = ["RandomMatrixPair"]
+__all__ = ["RandomGaussian", "RandomMatrixPair", "RandomSPD", "RandomSPDRegression"]
 
 
 class _Random(FullBatchDataModule):
-    def __init__(self, samples: int, dimension: int, seed: int) -> None:
+    """Draws in float64 from a generator of its own, so that every rank and stage gets the same."""
+
+    def __init__(self, samples: int, dimension: int, seed: int, rank: int = 1) -> None:
         super().__init__()
-        if min(samples, dimension) < 1:
+        if samples < 1 or not 1 <= rank <= dimension:
             raise ConfigurationError(
-                f"samples is {samples} and dimension {dimension}. Both must be positive."
+                f"samples is {samples} and dimension {dimension}. Give at least 1 and {max(rank, 1)}"
+                + ("." if rank == 1 else f", and a positive rank (it is {rank}).")
             )
-        self.samples, self.dimension, self.seed = samples, dimension, seed
+        self.samples, self.dimension, self.seed, self.rank = samples, dimension, seed, rank
 
-    def batch(self, stage: str) -> tuple[Tensor, ...]:
-        self._generator = torch.Generator().manual_seed(self.seed)
-        return self._draw()
+    def _generator(self) -> torch.Generator:
+        return torch.Generator().manual_seed(self.seed)
 
-    def _draw(self) -> tuple[Tensor, ...]:
-        raise NotImplementedError
 
-    def _normal(self, *shape: int) -> Tensor:
-        return torch.randn(shape, generator=self._generator, dtype=torch.float64)
+def _normal(generator: torch.Generator, *shape: int) -> Tensor:
+    return torch.randn(shape, generator=generator, dtype=torch.float64, device="cpu")
+
+
+def _spd(generator: torch.Generator, count: int, size: int, spread: float = 1.0) -> Tensor:
+    """The logarithms of the eigenvalues reach about ±1.4 `spread`, whatever the size."""
+    return linalg.expm(_normal(generator, count, size, size) * spread / size**0.5)
 
 
 class RandomMatrixPair(_Random):
-    """Gaussian X (samples × dimension) and Y (samples × rank), each of unit Frobenius norm, in float64."""
+    """Gaussian X (samples × dimension) and Y (samples × rank), each of unit Frobenius norm."""
 
     def __init__(self, samples: int = 100, dimension: int = 50, rank: int = 20, seed: int = 0) -> None:
-        super().__init__(samples, dimension, seed)
-        if not 1 <= rank <= dimension:
-            raise ConfigurationError(f"rank is {rank}. Give a number from 1 to the dimension, {dimension}.")
-        self.rank = rank
+        super().__init__(samples, dimension, seed, rank)
 
-    def _draw(self) -> tuple[Tensor, ...]:
-        X, Y = self._normal(self.samples, self.dimension), self._normal(self.samples, self.rank)
+    def batch(self, stage: str) -> tuple[Tensor, Tensor]:
+        generator = self._generator()
+        X, Y = (_normal(generator, self.samples, width) for width in (self.dimension, self.rank))
         return X / X.norm(), Y / Y.norm()
+
+
+class RandomSPD(_Random):
+    """A stack of SPD matrices: exponentials of symmetric Gaussian ones."""
+
+    def __init__(self, samples: int = 50, dimension: int = 100, seed: int = 0) -> None:
+        super().__init__(samples, dimension, seed)
+
+    def batch(self, stage: str) -> Tensor:
+        return _spd(self._generator(), self.samples, self.dimension)
+
+
+class RandomGaussian(_Random):
+    """Rows from a Gaussian with mean zero and a random covariance."""
+
+    def __init__(self, samples: int = 100, dimension: int = 50, seed: int = 0) -> None:
+        super().__init__(samples, dimension, seed)
+
+    def batch(self, stage: str) -> Tensor:
+        generator = self._generator()
+        root = linalg.sqrtm(_spd(generator, 1, self.dimension)[0])
+        return _normal(generator, self.samples, self.dimension) @ root
+
+
+class RandomSPDRegression(_Random):
+    """Random SPD matrices D with targets <log(AᵀDA), β> plus noise, for a hidden A and β.
+
+    Args:
+        samples: Half go to each level. The test draws half as many again.
+        dimension: The side of the matrices.
+        rank: The number of A's orthonormal columns.
+        noise: The standard deviation of the noise, relative to that of the signal.
+        seed: Chooses the data.
+    """
+
+    def __init__(
+        self, samples: int = 1000, dimension: int = 50, rank: int = 10, noise: float = 0.1, seed: int = 0
+    ) -> None:
+        super().__init__(samples, dimension, seed, rank)
+        if samples < 4:
+            raise ConfigurationError(f"samples is {samples}. The two levels need at least 4.")
+        self.noise = noise
+
+    def batch(self, stage: str) -> SPDBatch:
+        generator, n = self._generator(), self.samples
+        hidden = torch.linalg.qr(_normal(generator, self.dimension, self.rank)).Q
+        matrices = _spd(generator, n + n // 2, self.dimension, spread=3.5)
+        features = spd_features(matrices, [hidden])
+        signal = features @ _normal(generator, features.shape[1])
+        targets = signal + self.noise * signal.std() * _normal(generator, len(signal))
+        inner, outer = (slice(n // 2), slice(n // 2, n)) if stage == "train" else (slice(n), slice(n, None))
+        return SPDBatch(matrices[inner], targets[inner], matrices[outer], targets[outer])

@@ -10,6 +10,7 @@ from .least_squares import ConvolutionTuning, PerWeightTuning, RidgeTuning
 from .logistic import LogisticTuning
 from .quadratic import Quadratic
 from .robust import RobustCovariance, RobustKarcherMean
+from .save_labels import SaveTargetLabels
 from .similarity import Similarity
 from .spd import SPDClassification, SPDRegression
 from .svm import SVMTuning
@@ -33,6 +34,7 @@ __all__ = [
     "SPDClassification",
     "SPDRegression",
     "SVMTuning",
+    "SaveTargetLabels",
     "Similarity",
     "Suspect",
     "classify",

@@ -1,5 +1,6 @@
 """Bases for tasks whose outer variables take their shape, dtype and device from the data."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Mapping
 from typing import Any, Self
@@ -22,6 +23,8 @@ class FullBatchTask(BilevelModule):
     `rbo.solve(task.build(batch), batch)`.
     """
 
+    is_built = False
+
     @abstractmethod
     def init_outer(self, batch: Any) -> dict[str, Tensor]:
         """The starting values of the outer variables, for a raw batch. Each becomes an attribute."""
@@ -29,10 +32,6 @@ class FullBatchTask(BilevelModule):
     def outer_manifold(self, name: str) -> geoopt.Manifold | None:
         """Where that outer variable lives. None is flat space."""
         return None
-
-    @property
-    def is_built(self) -> bool:
-        return next(self.parameters(), None) is not None
 
     def build(self, batch: Any) -> Self:
         """Make the outer variables for this batch, unless they exist."""
@@ -44,18 +43,21 @@ class FullBatchTask(BilevelModule):
     def setup(self, stage: str) -> None:
         if self.is_built:
             return
-        datamodule = getattr(self.trainer, "datamodule", None)
-        if datamodule is None:
+        if (batch := self._training_batch()) is None:
             raise ConfigurationError(
                 f"{type(self).__name__} takes its sizes from the data. Give the Trainer a datamodule, or call "
                 "build(batch) on the task first."
             )
-        self.build(next(iter(datamodule.train_dataloader())))
+        self.build(batch)
+
+    def _training_batch(self) -> Any:
+        datamodule = getattr(self.trainer, "datamodule", None)
+        return None if datamodule is None else next(iter(datamodule.train_dataloader()))
 
     def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
         if not self.is_built:
-            buffers = self.state_dict()
-            self._adopt({name: x.clone() for name, x in state_dict.items() if name not in buffers})
+            present = self.state_dict()
+            self._adopt({name: x.clone() for name, x in state_dict.items() if name not in present})
         ours, theirs = (
             {name: tuple(x.shape) for name, x in tensors.items()}
             for tensors in (self.state_dict(), state_dict)
@@ -76,13 +78,15 @@ class FullBatchTask(BilevelModule):
                 if manifold is None
                 else geoopt.ManifoldParameter(plain, manifold=manifold),
             )
-        self.to(plain.device, plain.dtype)
+            self.to(plain.device, plain.dtype)
+        self.is_built = True
 
 
 class ClosedFormTask(FullBatchTask):
     """A task whose inner solution has a formula. The methods do not use it, so it can judge them.
 
-    The test logs `test/true_gradient_norm`, and `test/inner_error`: the relative distance from the formula.
+    The test logs `test/inner_error`, the relative distance from the formula, and `test/true_gradient_norm`, which
+    is on the datamodule's training batch.
     """
 
     @abstractmethod
@@ -106,8 +110,18 @@ class ClosedFormTask(FullBatchTask):
         return {"inner_error": errors.norm() / torch.stack([x.norm() for x in exact.values()]).norm()}
 
     def test_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
+        loss = super().test_step(batch, batch_idx, dataloader_idx)
+        if (trained_on := self._training_batch()) is not None:
+            converted = self.trainer.precision_plugin.convert_input(trained_on)
+            batch = self.transfer_batch_to_device(converted, self.device, dataloader_idx)
         self.log("test/true_gradient_norm", self.true_gradient_norm(batch), batch_size=1, sync_dist=True)
-        return super().test_step(batch, batch_idx, dataloader_idx)
+        return loss
+
+
+def require_positive(**settings: float) -> None:
+    for name, value in settings.items():
+        if not 0 < value < math.inf:
+            raise ConfigurationError(f"{name} is {value}. Give a positive number.")
 
 
 def _squared_norm(parameter: Tensor, egrad: Tensor) -> Tensor:

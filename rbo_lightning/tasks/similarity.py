@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from .. import linalg, manifolds
-from ..errors import ConfigurationError, DataError
+from ..errors import DataError
 from ..method import Method
-from .full_batch import ClosedFormTask
+from .full_batch import ClosedFormTask, require_positive
 
 __all__ = ["Similarity"]
 
@@ -37,8 +37,7 @@ class Similarity(ClosedFormTask):
 
     def __init__(self, regularization: float = 0.01, method: Method | None = None) -> None:
         super().__init__(method)
-        if not regularization > 0:
-            raise ConfigurationError(f"regularization is {regularization}. Give a positive number.")
+        require_positive(regularization=regularization)
         self.regularization = regularization
 
     def outer_manifold(self, name: str) -> geoopt.Manifold:

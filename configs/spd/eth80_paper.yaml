@@ -1,0 +1,19 @@
+# The papers' small SPDNet on ETH-80: 100-20-5 from a random start, by RHGD
+model:
+  class_path: SPDClassification
+  init_args:
+    widths: [20, 5]
+    regularization: 0.1
+    start: random
+    method:
+      class_path: RHGD
+      init_args:
+        outer_lr: 0.5
+        inner_lr: 0.5
+        inner_steps: 50
+data:
+  class_path: ETH80
+  init_args:
+    splits: 20
+trainer:
+  max_steps: 50
