@@ -1,6 +1,8 @@
-"""Callbacks that keep a run's record: its settings and its last checkpoint."""
+"""The callbacks that every run has."""
 
 import os
+import signal
+import threading
 import time
 from pathlib import Path
 from typing import Any
@@ -13,7 +15,7 @@ from lightning.pytorch.utilities.model_helpers import is_overridden
 
 from ..report._files import write_atomically
 from ._checkpoints import SavedRun
-from ._console import quieten, tell
+from ._console import lost_peer, quieten, tell
 from ._log import RunLog
 
 LAST_CHECKPOINT = Path("checkpoints", "last.ckpt")
@@ -28,10 +30,6 @@ class Record(Callback):
     def __init__(self, run: SavedRun, log: RunLog) -> None:
         self._run = run
         self._log = log
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        quieten()  # being unpickled is the first that we hear of a spawned process
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self._log._version = trainer.strategy.broadcast(self._log.version)
@@ -54,6 +52,29 @@ class Record(Callback):
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         # Of the Trainer's state, only these metrics come back from spawned processes.
         trainer.callback_metrics[STEPS] = torch.tensor(trainer.global_step, device="cpu")
+
+
+class Processes(Callback):
+    """Lets several processes run quietly, and stop for a reason that the user gets to see."""
+
+    def __init__(self) -> None:
+        self._spawned = False
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._spawned = True  # being unpickled is the first that we hear of it
+        quieten()
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        # Lightning's handler broadcasts on the spot, out of turn with the solvers' own collectives.
+        # Its loop shares the flag between steps anyway.
+        if trainer.world_size > 1 and threading.current_thread() is threading.main_thread():
+            connector = trainer._signal_connector
+            signal.signal(signal.SIGTERM, lambda *_: setattr(connector, "received_sigterm", True))
+
+    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
+        # The parent reports the first process to exit, which should be the one that knows the cause.
+        if self._spawned and lost_peer(str(exception)):
+            time.sleep(3)
 
 
 class LastCheckpoint(Checkpoint):

@@ -45,6 +45,7 @@ def quieten() -> None:
         return
     for name in ("lightning", "lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
+    logging.getLogger("torch.multiprocessing.spawn").setLevel(logging.ERROR)
     for pattern in _IRRELEVANT_WARNINGS:
         warnings.filterwarnings("ignore", message=f"(?s).*{pattern}")
     warnings.filterwarnings("ignore", module="jsonargparse|lightning", category=DeprecationWarning)
@@ -106,9 +107,15 @@ def _plain_message(error: Exception) -> str | None:
     if kind == "RuntimeError" and text.startswith("Error(s) in loading state_dict"):
         detail = text.splitlines()[1].strip()[:300]
         return f"The checkpoint does not fit this model. Use the settings that it was trained with. {detail}"
-    if "gloo" in text and re.search("Connection (closed|reset) by peer", text):
+    if kind == "ProcessExitedException":
+        return f"The run was stopped: {text}."
+    if lost_peer(text):
         return "Another process of this run has stopped; its message gives the cause."
     return None
+
+
+def lost_peer(message: str) -> bool:
+    return "gloo" in message and bool(re.search("Connection (closed|reset) by peer|Broken pipe", message))
 
 
 def _names_under(base: type[Exception]) -> Iterator[str]:

@@ -17,7 +17,7 @@ from lightning_utilities import apply_to_collection
 from ..errors import ConfigurationError
 from ..report._result import headline, write_result
 from ._arguments import Arguments
-from ._callbacks import LAST_CHECKPOINT, STEPS, LastCheckpoint, Record
+from ._callbacks import LAST_CHECKPOINT, STEPS, LastCheckpoint, Processes, Record
 from ._checkpoints import AtomicCheckpointIO, SavedRun, save_tensors
 from ._experiment import Experiment
 from ._log import RunLog
@@ -133,6 +133,7 @@ def _make_trainer(experiment: Experiment, log: RunLog) -> Trainer:
     settings = dict(experiment.trainer_settings)
     callbacks = [
         *_as_list(settings["callbacks"]),
+        Processes(),
         Record(SavedRun(experiment.name, experiment.settings), log),
     ]
     # Spawned processes hand back the best path of the first checkpoint callback only.

@@ -45,7 +45,8 @@ def draw_curves(curves: Curves, title: str) -> Figure:
             stage, quantity = "train", name
         if name != "epoch" and not name.startswith("oracles/") and not name.endswith(INTERVAL_SUFFIX):
             panels[quantity][stage] = points
-    quantities = sorted(panels, key=importance)[:_MOST_PANELS]
+    with_curves = [quantity for quantity, stages in panels.items() if set(stages) != {"test"}]
+    quantities = sorted(with_curves, key=importance)[:_MOST_PANELS]
     columns = min(_COLUMNS, len(quantities)) or 1
     rows = math.ceil(len(quantities) / columns) or 1
     figure = Figure(figsize=(4 * columns, 2.8 * rows + 0.3), layout="constrained")

@@ -48,3 +48,14 @@ def test_error_on_one_process_ends_both_with_a_plain_message(python, launcher):
     mishap = ["+=own_task.Mishap", ".kind=divergence", ".rank=1"]
     failed = launch(python, launcher, *(f"--trainer.callbacks{option}" for option in mishap))
     assert "error: The loss is NaN.\n" in failed.error
+
+
+def test_sigterm_saves_the_step_in_hand_on_two_processes(python, run):
+    stopped = launch(
+        python, "ddp", "--trainer.callbacks+=own_task.Mishap", "--trainer.callbacks.kind=SIGTERM"
+    )
+    assert stopped.status == 143
+    (checkpoint,) = Path("runs").rglob("last.ckpt")
+    assert torch.load(checkpoint, weights_only=True)["global_step"] == 4
+    resumed = run("--ckpt_path", checkpoint, "--trainer.callbacks=[]")
+    torch.testing.assert_close(resumed.weights, run().weights, atol=1e-3, rtol=0)

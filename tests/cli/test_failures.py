@@ -83,3 +83,7 @@ def test_convergence_warning_is_one_plain_line(capsys):
         quieten()
         warnings.warn("The solve stopped short.\n  Allow more steps.", ConvergenceWarning, stacklevel=1)
     assert capsys.readouterr().err == "warning: The solve stopped short. Allow more steps.\n"
+
+
+def test_euclidean_optimiser_is_refused_for_a_manifold_parameter(run):
+    assert "off the manifold" in run("--optimizer", "SGD").error

@@ -3,7 +3,7 @@ from PIL import Image
 from rbo_lightning.report._curves import draw_curves, read_curves, save_figure
 
 LOG = """\
-step,epoch,oracles/hessian,train/hypergradient_norm,train/outer_loss,val/accuracy,test/accuracy,test/accuracy_ci95
+step,epoch,oracles/hessian,train/hypergradient_norm,train/outer_loss,val/accuracy,test/accuracy,test/gap
 0,0,4,1.0,1.0,,,
 1,0,8,nan,-1.0,0.01,,
 2,1,9,1e-5,-2.0,0.8,,
