@@ -9,6 +9,7 @@ from torch import Tensor
 from ._autograd import WithGradient, recordable, recording, solving
 from ._checks import TaskFailure
 from ._isolation import Survivors, guarded
+from ._outer import OuterVariables
 from ._ranks import ALONE, Ranks
 from ._running import RunningStatistics
 from ._setup import Embedding, Setup, device_of, set_up, trainable
@@ -49,9 +50,9 @@ def evaluate(statement: Statement, raw: Any, method: Method, state: State, ranks
         batch = embedding.batch
         survivors: Survivors | None = None
         while True:
-            with solving(statement, device), guarded(survivors):
-                setup = set_up(statement, raw, batch, parameters, state, ranks)
             with solving(statement, device):
+                with guarded(survivors):
+                    setup = set_up(statement, raw, batch, parameters, state, ranks)
                 if survivors is not None:
                     survivors.confirm(setup, state)
                 try:
@@ -81,6 +82,10 @@ def _estimate(
 ) -> Outcome:
     problem, step = setup.problem, state.step(setup.previous)
     problem.counts.inner_solves += 1
+    statement = problem.statement
+    problem.outer_variables = OuterVariables(
+        parameters, embedding.sources, embedding.leaves, lambda: Embedding.of(statement, raw).batch, ranks
+    )
     running = RunningStatistics(problem.statement)
     with running:
         inner = method.estimator.solve_inner(method.inner, problem, setup.start, step)

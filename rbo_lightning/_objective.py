@@ -36,6 +36,7 @@ class Objective:
         self.state = state
         self.ranks = ranks
         self.repeatable = repeatable and not method.is_random
+        self.slack = 1.0
         self.outcome: Outcome | None = None
 
     @property
@@ -44,7 +45,7 @@ class Objective:
         return self.outcome
 
     def evaluate(self, batch: Any) -> Outcome:
-        self.outcome = None
+        self.outcome, self.state.slack = None, self.slack
         self.outcome = evaluate(self.statement, batch, self.method, self.state, self.ranks)
         return self.outcome
 
@@ -99,7 +100,9 @@ class Objective:
         return SecondOrder(self.statement, last.raw, last.point, linear, self.state, self.ranks).hessian()
 
     def sharpen(self) -> bool:
-        if self.state.accuracy <= finest_accuracy(next(iter(trainable(self.statement).values())).dtype):
+        if self.slack * self.state.accuracy <= finest_accuracy(
+            next(iter(trainable(self.statement).values())).dtype
+        ):
             return False
         self.state.sharpness *= 0.01
         return True

@@ -40,6 +40,7 @@ class State:
     point: Point | None = None
     """`solution` with its manifolds, kept while the batches keep their `signature`."""
     signature: Any = None
+    slack: float = 1.0
     warned: set[str] = field(default_factory=set)
     doubtful: bool = False
     """Whether a solve has had cause to warn."""
@@ -54,7 +55,7 @@ class State:
 
     def scratch(self, exact: bool = False) -> "State":
         """A copy to work on that leaves this one as it is."""
-        copy = replace(self, counts=Counts(), memory=dict(self.memory), doubtful=False)
+        copy = replace(self, counts=Counts(), memory=dict(self.memory), doubtful=False, slack=1.0)
         return replace(copy, sharpness=0.0) if exact else copy
 
     def agree_on_seed(self, ranks: Ranks, device: torch.device) -> None:
@@ -65,10 +66,9 @@ class State:
         # Keyed by the step, so that neither a resume nor gradient accumulation changes the draws.
         generator = torch.Generator().manual_seed(hash((self.seed or 0, self.index)) % 2**63)
         memory = {} if previous is None else dict(self.memory)
+        accuracy = self.accuracy * (1.0 if previous is None else self.slack)
         known_norm = self.last_norm * (self.sharpness or 1.0)
-        return Step(
-            self.index, self.accuracy, known_norm, self.horizon, previous, memory, generator, self.warn
-        )
+        return Step(self.index, accuracy, known_norm, self.horizon, previous, memory, generator, self.warn)
 
     def warn(self, kind: str, message: str) -> None:
         self.doubtful = self.doubtful or kind not in ("outer unused", "task left out")

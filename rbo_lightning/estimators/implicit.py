@@ -62,7 +62,7 @@ class Implicit(Estimator):
 
         start = None
         if solver.warm_start and step.previous is not None and "v" in step.memory:
-            start = step.previous.transport(step.memory["v"], point)
+            start = solver.carry(step.memory["v"], step.previous, point)
         # Projected again because a large normal part of the Euclidean gradient leaves rounding behind.
         linear = solver.solve(inner, point.project(outer.gradient), start, step)
         size = norm(linear.vector)

@@ -20,6 +20,8 @@ class Objective(Protocol):
 
     repeatable: bool
     """Whether every step is known to see the same data, through a deterministic method."""
+    slack: float
+    """An optimiser may raise it from one, to loosen the tolerances of warm-started solves."""
 
     def value(self) -> tuple[float, float]:
         """Its value over all ranks, and how far off that may be."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
 import torch
@@ -13,6 +14,8 @@ from ._search import Sample, Search
 from .base import Closure, Objective, OuterOptimizer
 
 _MAX_TRIALS = 12
+# The line search notices when inexact solves do harm, and asks for better ones, so it can start loose.
+_SLACK = 25.0
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,7 @@ class LBFGS(OuterOptimizer):
         self._require_positive("memory")
 
     def build(self, parameters: Sequence[Tensor], objective: Objective) -> torch.optim.Optimizer:
+        objective.slack = _SLACK
         return _LBFGS(parameters, objective, self.memory)
 
 
@@ -41,8 +45,10 @@ class _LBFGS(Search):
     def _improve(self, start: Sample, closure: Closure) -> Sample | None:
         memory = self.memory
         reach = memory.get("reach", self._first_length(start))
-        secants = Secants("bfgs", memory.get("inverse curvature", reach / float(norm(start.gradient))))
-        secants.replace(memory.get("steps", []), memory.get("changes", []))
+        secants = Secants(
+            "bfgs", memory.get("inverse curvature", reach / float(norm(start.gradient))), self.pairs
+        )
+        secants.replace(memory.get("pairs"))
         move = -self.param_groups[0]["lr"] * secants.apply(start.gradient)
         move = move * min(1.0, reach / float(norm(move)))
 
@@ -52,29 +58,27 @@ class _LBFGS(Search):
             if end is None:
                 move = 0.2 * move
                 continue
-            carried = start.point.transport(
-                torch.stack([move, start.gradient, *secants.steps, *secants.changes]), end.point
-            )
-            change, end_slope = end.value - start.value, float(dot(end.gradient, carried[0]))
+            carry = partial(start.point.transport, target=end.point)
+            step, gradient = carry(torch.stack([move, start.gradient]))
+            change, end_slope = end.value - start.value, float(dot(end.gradient, step))
             # Where the values are too close to compare, the slope tells whether the step overshot.
             if change <= 1e-4 * slope or (change <= start.noise + end.noise and end_slope <= -0.8 * slope):
-                self._learn(carried, end)
+                secants.transport(carry)
+                self._learn(secants, step, end.gradient - gradient, end)
                 memory["reach"] = max(0.9 * reach, 4 * float(norm(move)))
                 return end
             move = move * min(max(0.5 * slope / (slope - change), 0.1), 0.5) if change > slope else 0.5 * move
-        memory.update(steps=[], changes=[], reach=0.1 * reach)
+        memory.update(pairs=None, reach=0.1 * reach)
         memory.pop("inverse curvature", None)
         return None
 
-    def _learn(self, carried: Tensor, end: Sample) -> None:
-        step, gradient, *pairs = carried
-        steps, changes = pairs[: len(pairs) // 2], pairs[len(pairs) // 2 :]
-        change = end.gradient - gradient
-        curvature, size = float(dot(step, change)), float(norm(change))
-        if curvature > 1e-6 * float(norm(step)) * size:
-            steps, changes, scale = [*steps, step], [*changes, change], curvature / size**2
+    def _learn(self, secants: Secants, step: Tensor, change: Tensor, end: Sample) -> None:
+        curvature, length, size = float(dot(step, change)), float(norm(step)), float(norm(change))
+        if curvature > 1e-6 * length * size:
+            secants.add(step, change)
+            scale = curvature / size**2
         else:
             # No positive curvature along this step: the old pairs mislead, and longer steps are safe.
-            steps, changes, scale = [], [], 3 * float(norm(step)) / max(float(norm(end.gradient)), 1e-300)
-        self.memory.update(steps=steps[-self.pairs :], changes=changes[-self.pairs :])
-        self.memory["inverse curvature"] = scale
+            secants.replace(None)
+            scale = 3 * length / (float(norm(end.gradient)) or 1.0)
+        self.memory.update({"pairs": secants.pairs, "inverse curvature": scale})

@@ -13,7 +13,7 @@ from ..tangent import manifold_of
 from .base import Objective, OuterOptimizer, assign, point_of, require_finite_step
 
 
-class _Guarded(torch.optim.Optimizer):
+class _Guarded(geoopt.optim.mixin.OptimMixin, torch.optim.Optimizer):
     """Undoes a step that overflows, and removes the drift off the manifolds that geoopt's steps build up."""
 
     def step(self, closure: Any = None) -> Any:

@@ -11,66 +11,74 @@ from ..tangent import dot, norm
 class Secants:
     """An inverse Hessian estimate per task: `scale` times the identity, updated by BFGS or SR1.
 
-    A pair that fails its task's safeguard gets zero weight in that task.
+    A pair that fails its task's safeguard gets zero weight in that task. The recursions are written as
+    matrix products over all pairs, so their number of tensor operations does not grow with the pairs.
     """
 
     def __init__(self, update: str, scale: float | Tensor, memory: int | None = None) -> None:
         self.update = update
         self.scale = scale
         self.memory = memory
-        self.steps: list[Tensor] = []
-        self.changes: list[Tensor] = []
-        self._weights: list[Tensor] = []
-        self._corrections: list[Tensor] = []
+        self.pairs: Tensor | None = None
+        """The steps and the changes in the gradient over them: shape `(2, pairs, tasks, size)`."""
+        self._corrections: tuple[Tensor, Tensor] | None = None
 
     def add(self, step: Tensor, change: Tensor) -> None:
         """Learn that the gradient changed by `change` over `step`."""
-        self.steps.append(step)
-        self.changes.append(change)
-        if self.memory is not None and len(self.steps) > self.memory:
-            self.replace(self.steps[1:], self.changes[1:])
-        elif self.update == "bfgs":
-            self._weights.append(_safe_reciprocal(step, change, signed=True))
+        pair = torch.stack([step, change])[:, None]
+        pairs = pair if self.pairs is None else torch.cat([self.pairs, pair], 1)
+        if self.memory is not None and pairs.shape[1] > self.memory:
+            self.replace(pairs[:, 1:])
         else:
-            correction = step - self.apply(change)
-            self._weights.append(_safe_reciprocal(correction, change, signed=False))
-            self._corrections.append(correction)
+            self.pairs = pairs
 
-    def replace(self, steps: list[Tensor], changes: list[Tensor]) -> None:
-        self.steps, self.changes, self._weights, self._corrections = [], [], [], []
-        if self.update == "bfgs" and steps:
-            self.steps, self.changes = steps, changes
-            self._weights = list(_safe_reciprocal(torch.stack(steps), torch.stack(changes), signed=True))
-            return
-        for step, change in zip(steps, changes, strict=True):
-            self.add(step, change)
+    def replace(self, pairs: Tensor | None) -> None:
+        self.pairs, self._corrections = pairs, None
 
     def transport(self, carry: Callable[[Tensor], Tensor]) -> None:
         """Move all pairs into another tangent space."""
-        if not self.steps:
-            return
-        pairs = torch.stack(self.steps + self.changes)
-        carried = carry(pairs)
-        if carried is not pairs:
-            vectors = list(carried)
-            self.replace(vectors[: len(self.steps)], vectors[len(self.steps) :])
+        if self.pairs is not None and (carried := carry(self.pairs)) is not self.pairs:
+            self.replace(carried)
 
     def apply(self, vector: Tensor) -> Tensor:
         """The estimate of the inverse Hessian, applied to `vector`."""
-        if self.update == "sr1":
-            result = self.scale * vector
-            for correction, weight in zip(self._corrections, self._weights, strict=True):
-                result = torch.addcmul(result, weight * dot(correction, vector), correction)
-            return result
-        pairs = list(zip(self.steps, self.changes, self._weights, strict=True))
-        coefficients = []
-        for step, change, weight in reversed(pairs):
-            coefficients.append(weight * dot(step, vector))
-            vector = torch.addcmul(vector, coefficients[-1], change, value=-1)
-        vector = self.scale * vector
-        for step, change, weight in pairs:
-            vector = torch.addcmul(vector, coefficients.pop() - weight * dot(change, vector), step)
-        return vector
+        if self.pairs is None:
+            return self.scale * vector
+        steps, changes = self.pairs.transpose(1, 2)
+        return (self._bfgs if self.update == "bfgs" else self._sr1)(steps, changes, vector)
+
+    def _bfgs(self, steps: Tensor, changes: Tensor, vector: Tensor) -> Tensor:
+        """Each of the two loops is a triangular system in its coefficients."""
+        weights, overlaps = _safe_reciprocal(steps, changes, signed=True), steps @ changes.mT
+        first = _solve_unit(weights * overlaps, weights * _overlap(steps, vector), upper=True)
+        middle = self.scale * (vector - _combine(first, changes))
+        second = _solve_unit(weights * overlaps.mT, first - weights * _overlap(changes, middle), upper=False)
+        return middle + _combine(second, steps)
+
+    def _sr1(self, steps: Tensor, changes: Tensor, vector: Tensor) -> Tensor:
+        directions, weights = self._corrections or (steps[:, :0], steps[:, :0, :1])
+
+        def estimate(argument: Tensor) -> Tensor:
+            return self.scale * argument + _combine(weights * _overlap(directions, argument), directions)
+
+        for index in range(directions.shape[1], steps.shape[1]):
+            direction = (steps[:, index] - estimate(changes[:, index]))[:, None]
+            weight = _safe_reciprocal(direction, changes[:, index, None], signed=False)
+            directions, weights = torch.cat([directions, direction], 1), torch.cat([weights, weight], 1)
+        self._corrections = directions, weights
+        return estimate(vector)
+
+
+def _overlap(rows: Tensor, vector: Tensor) -> Tensor:
+    return rows @ vector[..., None]
+
+
+def _combine(coefficients: Tensor, rows: Tensor) -> Tensor:
+    return (coefficients.mT @ rows)[:, 0]
+
+
+def _solve_unit(matrix: Tensor, rhs: Tensor, upper: bool) -> Tensor:
+    return torch.linalg.solve_triangular(matrix, rhs, upper=upper, unitriangular=True)
 
 
 def _safe_reciprocal(first: Tensor, second: Tensor, signed: bool) -> Tensor:

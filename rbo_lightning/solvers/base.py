@@ -53,10 +53,21 @@ class LinearSolver(Part, ABC):
     def check(self, inner: InnerSolver) -> None:
         """Raise a ConfigurationError if this solver cannot follow `inner`."""
 
+    def carry(self, vector: Tensor, source: Point, target: Point) -> Tensor:
+        """Move a warm start to the new inner solution."""
+        return source.transport(vector, target)
+
     @abstractmethod
     def solve(
         self, inner: InnerSolution, rhs: Tensor, start: Tensor | None, step: Step
     ) -> LinearSolution: ...
+
+
+def sampled_curvature(inner: InnerSolution, batch_size: int | None, step: Step) -> Evaluation:
+    """The inner loss at the solution, for Hessian products: on a new draw of samples, or on all of them."""
+    if batch_size is None:
+        return inner.evaluation
+    return inner.evaluation.problem.sample(batch_size, step.generator).inner(inner.point, second_order=True)
 
 
 def warn_if_missed(step: Step, solve: str, reached: Tensor, tol: float, remedy: str) -> None:

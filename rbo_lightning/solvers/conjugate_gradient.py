@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..parts import Schedule, Step, setting_at
-from ..tangent import dot, finest_accuracy, norm
+from ..tangent import Point, dot, finest_accuracy, norm
 from .base import InnerSolution, LinearSolution, LinearSolver, warn_if_missed, warn_of_curvature
 
 Operator = Callable[[Tensor], Tensor]
@@ -93,6 +93,10 @@ class ConjugateGradient(LinearSolver):
         self._require_positive("steps")
         self._require_positive("tol", "shift", or_zero=True)
 
+    def carry(self, vector: Tensor, source: Point, target: Point) -> Tensor:
+        # A solve to a tolerance corrects any start, so it takes the cheapest transport.
+        return target.project(vector) if self.tol is None else source.transport(vector, target)
+
     def solve(self, inner: InnerSolution, rhs: Tensor, start: Tensor | None, step: Step) -> LinearSolution:
         evaluation = inner.evaluation
 
@@ -140,6 +144,6 @@ class ConjugateGradient(LinearSolver):
         if self.tol is not None:
             floor = torch.finfo(size.dtype).eps if self.tol else finest_accuracy(size.dtype)
             return (floor * size).clamp_min(setting_at(self.tol, step))
-        wanted = torch.minimum(step.accuracy * step.peak("rhs", size), 0.01 * size)
+        wanted = torch.minimum(step.accuracy * step.peak("rhs", size), 0.03 * size)
         # A warm start that is good enough still improves, so that no error lingers over many steps.
         return torch.maximum(torch.minimum(wanted, 0.3 * initial), finest_accuracy(size.dtype) * size)

@@ -53,7 +53,9 @@ class NewtonCG(InnerSolver):
             return torch.maximum(torch.minimum(wanted, 0.3 * first) if improve else wanted, floor * unit)
 
         target, best = goal(current), first
-        forcing = (first / scale).sqrt().clamp_max(0.1)
+        # The quadratic model errs in proportion to the gradient, by a factor that the last solve measured.
+        bend = step.memory.get("bend", 0.1 / scale)
+        forcing = (bend * first).clamp(floor**0.5, 0.2)
         strikes, escapes, length = torch.zeros_like(first), torch.zeros_like(first), torch.zeros_like(first)
         active = first > target
         escaping = torch.zeros_like(active)
@@ -82,6 +84,8 @@ class NewtonCG(InnerSolver):
             # Solve the next model only as well as this one predicted the gradient.
             surprise = (trial.gradient_norm - norm(run.residual)).abs() / size
             forcing = torch.where(fraction == 1, surprise, 1).clamp(floor**0.5, 0.2)
+            if iterations == 1:
+                step.memory["bend"] = torch.where(active, forcing / size, bend)
             current, best = trial, torch.minimum(best, trial.gradient_norm)
             target = goal(current)
             moving = (fraction > 0) & (strikes < 2) & (escapes < _ESCAPES_WHEN_UNBOUNDED)

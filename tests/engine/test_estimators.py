@@ -73,7 +73,7 @@ def test_transported_pairs_learn_the_hessian_at_the_solution(inner, update):
 
     class Compared(SharedSecants):
         def solve(self, inner, rhs, start, step):
-            change = inner.secants.changes[-2]
+            change = inner.secants.pairs[1, -2]
             exact = ExactInverse().solve(inner, change, None, step).vector
             errors.append(float((inner.secants.apply(change) - exact).norm() / exact.norm()))
             errors.append(float(inner.evaluation.gradient_norm))
