@@ -40,6 +40,11 @@ class Method(Recorded):
                 f"{type(self.outer).__name__} compares values and gradients between points, which a stochastic "
                 "inner solver or estimator makes meaningless. Use Descent, SGD or Adam as the outer optimiser."
             )
+        if self.estimator.moves_inner and (self.outer.searches or isinstance(self.outer, SelfTuning)):
+            raise ConfigurationError(
+                f"{type(self.estimator).__name__} moves both levels together, so {type(self.outer).__name__} "
+                "cannot judge a step by it. Use Descent, SGD or Adam as the outer optimiser."
+            )
 
     @property
     def is_random(self) -> bool:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ._autograd import FixedNoise, pull_back
 from ._checks import check_loss, explain_dtype_clash, matching, require_finite
+from ._outer import OuterVariables
 from ._ranks import ALONE, Ranks
 from ._statement import Statement, Variables, overrides
 from .errors import ProblemError
@@ -45,6 +46,8 @@ class Problem:
         self.weights = {"inner_loss": 1.0, "outer_loss": 1.0}
         self.initial: Variables | None = None
         """What `init_inner` returned, graph included. None after a warm start."""
+        self.outer_variables: OuterVariables | None = None
+        """None where only the inner solution is wanted, as in validation."""
         self._noise = {hook: FixedNoise(device) for hook in self.weights}
 
     def loss(self, hook: str, variables: Variables, point: Point) -> Tensor:

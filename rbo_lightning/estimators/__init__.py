@@ -1,8 +1,24 @@
 """Estimators of the hypergradient."""
 
+from .barrier import Barrier
 from .base import Estimate, Estimator
 from .envelope import Envelope
 from .implicit import Implicit
+from .penalty import Penalty
+from .rank_one import RankOne
 from .unrolled import Unrolled
+from .variance_reduced import VarianceReduced
+from .zeroth_order import ZerothOrder
 
-__all__ = ["Envelope", "Estimate", "Estimator", "Implicit", "Unrolled"]
+__all__ = [
+    "Barrier",
+    "Envelope",
+    "Estimate",
+    "Estimator",
+    "Implicit",
+    "Penalty",
+    "RankOne",
+    "Unrolled",
+    "VarianceReduced",
+    "ZerothOrder",
+]

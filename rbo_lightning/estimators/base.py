@@ -2,9 +2,11 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import ClassVar
 
 from torch import Tensor
 
+from ..errors import ConfigurationError
 from ..parts import Part, Step
 from ..problem import Evaluation, Problem
 from ..solvers import InnerSolution, InnerSolver, LinearSolution
@@ -27,12 +29,22 @@ class Estimate:
 class Estimator(Part, ABC):
     """Turns an inner solution into a hypergradient."""
 
+    moves_inner: ClassVar[bool] = False
+    """Whether the inner variables are iterates of its own, which each call advances."""
+
     def check(self, inner: InnerSolver) -> None:
         """Raise a ConfigurationError if this estimator cannot follow `inner`."""
 
     def solve_inner(self, solver: InnerSolver, problem: Problem, start: Point, step: Step) -> InnerSolution:
         """Run the inner solver. An estimator that needs the way as well as the end overrides this."""
         return supplied_solution(solver, problem, start, step) or solver.solve(problem, start, step)
+
+    def _require_shared(self, start: Point, preset: str) -> None:
+        if start.per_task:
+            raise ConfigurationError(
+                f"{preset} ({type(self).__name__}) carries the inner variables from one outer step to the next, "
+                "and with per_task = True every step has new ones. Use another method, such as Auto or F2SA."
+            )
 
     @abstractmethod
     def estimate(self, problem: Problem, inner: InnerSolution, step: Step) -> Estimate: ...

@@ -6,6 +6,7 @@ from .conjugate_gradient import ConjugateGradient
 from .dense import ExactInverse
 from .descent import GradientDescent, LinearDescent
 from .newton import NewtonCG
+from .outer_aware import OuterAwareQuasiNewton
 from .quasi_newton import QuasiNewton, SecantProbes, SharedSecants
 from .random_neumann import RandomNeumann
 
@@ -21,6 +22,7 @@ __all__ = [
     "LinearSolution",
     "LinearSolver",
     "NewtonCG",
+    "OuterAwareQuasiNewton",
     "QuasiNewton",
     "RandomNeumann",
     "Schedule",

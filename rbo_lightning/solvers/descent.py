@@ -9,7 +9,7 @@ from .._checks import TaskFailure
 from ..parts import Part, Schedule, Step, setting_at
 from ..problem import Evaluation, Problem
 from ..tangent import Point, norm
-from .base import InnerSolution, InnerSolver, LinearSolution, LinearSolver, warn_if_missed
+from .base import InnerSolution, InnerSolver, LinearSolution, LinearSolver, sampled_curvature, warn_if_missed
 
 _GROWTH_WHEN_DIVERGING = 1e4
 
@@ -22,7 +22,7 @@ class _Descent(Part):
     adaptive: bool = False
 
     def __post_init__(self) -> None:
-        self._require_positive("lr", "steps", "tol")
+        self._require_positive("lr", "steps", "tol", "batch_size")
 
     def _step_size(self, total: Tensor, size: Tensor, step: Step) -> Tensor | None:
         """Each task's step size after squared gradient norms that sum to `total`; None once all are done."""
@@ -64,10 +64,6 @@ class GradientDescent(_Descent, InnerSolver):
 
     exponential: bool = False
     batch_size: int | None = None
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._require_positive("batch_size")
 
     def step_sizes(self) -> dict[str, float]:
         return {"initial_step" if self.adaptive else "inner_lr": self.lr}
@@ -114,15 +110,19 @@ class LinearDescent(_Descent, LinearSolver):
         tol: Stop a task at this residual norm.
         adaptive: Step by `1 / sqrt(lr**-2 + sum of squared residual norms)`, summed anew at each outer step.
         warm_start: Start from the previous step's solution.
+        batch_size: Draw this many samples for each Hessian product.
     """
 
     warm_start: bool = False
+    batch_size: int | None = None
 
     def step_sizes(self) -> dict[str, float]:
         return {"initial_step" if self.adaptive else "linear_lr": self.lr}
 
     def solve(self, inner: InnerSolution, rhs: Tensor, start: Tensor | None, step: Step) -> LinearSolution:
-        hessian = inner.evaluation.hessian
+        def hessian(vector: Tensor) -> Tensor:
+            return sampled_curvature(inner, self.batch_size, step).hessian(vector)
+
         solution = torch.zeros_like(rhs) if start is None else start
         residual = rhs if start is None else rhs - hessian(start)
         first = size = norm(residual)

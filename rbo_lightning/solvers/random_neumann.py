@@ -8,7 +8,7 @@ from torch import Tensor
 from .._checks import TaskFailure
 from ..parts import Step
 from ..tangent import norm
-from .base import InnerSolution, LinearSolution, LinearSolver
+from .base import InnerSolution, LinearSolution, LinearSolver, sampled_curvature
 
 
 @dataclass(frozen=True)
@@ -37,12 +37,9 @@ class RandomNeumann(LinearSolver):
 
     def solve(self, inner: InnerSolution, rhs: Tensor, start: Tensor | None, step: Step) -> LinearSolution:
         factors = int(torch.randint(self.terms, (), generator=step.generator, device="cpu"))
-        term, evaluation = rhs, inner.evaluation
+        term = rhs
         for _ in range(factors):
-            if self.batch_size is not None:
-                sample = inner.evaluation.problem.sample(self.batch_size, step.generator)
-                evaluation = sample.inner(inner.point, second_order=True)
-            term = term - self.lr * evaluation.hessian(term)
+            term = term - self.lr * sampled_curvature(inner, self.batch_size, step).hessian(term)
         diverged = ~(norm(term) <= 1e4 * norm(rhs))
         if diverged.any():
             raise TaskFailure(f"The Neumann series diverged with linear_lr={self.lr:g}. Lower it.", diverged)

@@ -1,0 +1,64 @@
+"""The hypergradient from first derivatives alone, through a penalty on the inner loss."""
+
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from .._statement import Variables
+from ..parts import Step
+from ..problem import Evaluation, Problem
+from ..solvers import InnerSolution, InnerSolver
+from ..tangent import Point
+from ._rerun import RepeatableSolution, Rerun
+from .base import Estimate, Estimator
+
+
+@dataclass(frozen=True)
+class Penalty(Estimator):
+    """`grad_x f(y) + λ (grad_x g(y) - grad_x g(z))`, where z minimises g and y minimises `f + λ g`.
+
+    The inner solver finds both, so that their errors cancel; a module's `solve_inner` is not used. The bias
+    falls as 1/λ, while rounding and any error left in `y - z` grow as λ.
+
+    Args:
+        multiplier: λ at the first outer step.
+        growth: What each outer step adds to it.
+    """
+
+    multiplier: float = 10.0
+    growth: float = 1.0
+
+    def __post_init__(self) -> None:
+        self._require_positive("multiplier")
+        self._require_positive("growth", or_zero=True)
+
+    def solve_inner(self, solver: InnerSolver, problem: Problem, start: Point, step: Step) -> InnerSolution:
+        rerun = Rerun(solver, start, step)
+        solution = solver.solve(problem, start, step)
+        return RepeatableSolution(solution.evaluation, solution.iterations, rerun)
+
+    def estimate(self, problem: Problem, inner: InnerSolution, step: Step) -> Estimate:
+        assert isinstance(inner, RepeatableSolution)
+        rerun, multiplier = inner.rerun, self.multiplier + self.growth * step.index
+        own = replace(step.scoped("penalised"), generator=rerun.fork().generator)
+        start = rerun.start.at(own.memory["point"]) if "point" in own.memory else rerun.start
+        penalised = rerun.solver.solve(_Penalised(problem, multiplier), start, own).evaluation
+        own.memory["point"] = list(penalised.point.detach().tensors.values())
+        surrogate = (1 + multiplier) * penalised.loss - multiplier * inner.evaluation.loss
+        return Estimate(surrogate.sum(), problem.outer(inner.point))
+
+
+class _Penalised(Problem):
+    """Its inner loss is `(f + λ g) / (1 + λ)`, for which one step size serves every λ."""
+
+    def __init__(self, problem: Problem, multiplier: float) -> None:
+        vars(self).update(vars(problem))
+        self.multiplier = multiplier
+
+    def loss(self, hook: str, variables: Variables, point: Point) -> Tensor:
+        outer = super().loss("outer_loss", variables, point)
+        return (outer + self.multiplier * super().loss(hook, variables, point)) / (1 + self.multiplier)
+
+    def inner(self, point: Point, second_order: bool = False, differentiable: bool = False) -> Evaluation:
+        self.counts.outer_gradients += 1
+        return super().inner(point, second_order, differentiable)

@@ -1,0 +1,216 @@
+"""The methods that the papers compare with."""
+
+from typing import Literal
+
+from ..errors import ConfigurationError
+from ..estimators import Barrier, Implicit, Penalty, RankOne, VarianceReduced, ZerothOrder
+from ..method import Method
+from ..optim import Descent
+from ..parts import require_choice
+from ..solvers import (
+    ConjugateGradient,
+    GradientDescent,
+    LinearDescent,
+    OuterAwareQuasiNewton,
+    QuasiNewton,
+    SharedSecants,
+)
+
+
+class AmIGO(Method):
+    """Amortised implicit gradients: a few steps each on y and on v, both from where the last ones ended.
+
+    Args:
+        outer_lr: The outer step size.
+        inner_lr: The inner step size.
+        inner_steps: Inner steps per outer step.
+        linear: Step on v by gradient descent or by conjugate gradients.
+        linear_steps: Steps on v per outer step.
+        linear_lr: The size of the gradient steps on v. None means `inner_lr`.
+        batch_size: The samples in each draw from the step's batch. None uses all of it every time.
+    """
+
+    def __init__(
+        self,
+        outer_lr: float = 0.1,
+        inner_lr: float = 0.1,
+        inner_steps: int = 10,
+        linear: Literal["gd", "cg"] = "gd",
+        linear_steps: int = 10,
+        linear_lr: float | None = None,
+        batch_size: int | None = None,
+    ) -> None:
+        require_choice(self, "linear", linear, "gd", "cg")
+        if linear == "cg" and linear_lr is not None:
+            raise ConfigurationError("AmIGO uses linear_lr only with linear='gd'. Drop it, or set that.")
+        rate = inner_lr if linear_lr is None else linear_lr
+        solver = (
+            ConjugateGradient(0.0, linear_steps)
+            if linear == "cg"
+            else LinearDescent(rate, linear_steps, warm_start=True, batch_size=batch_size)
+        )
+        super().__init__(
+            GradientDescent(inner_lr, inner_steps, batch_size=batch_size),
+            Implicit(solver, batch_size),
+            Descent(outer_lr),
+        )
+
+
+class SHINE(Method):
+    """Shares the inverse Hessian estimate of a BFGS inner solve with the hypergradient.
+
+    Args:
+        outer_lr: The outer step size.
+        inner_lr: The fraction of each BFGS step to take.
+        inner_steps: BFGS steps per outer step.
+        opa_every: Add a pair in the direction that the outer loss needs (OPA) before every so many steps.
+            None adds none.
+        initial_scale: The first estimate of the inverse Hessian, as a multiple of the identity.
+        memory: Keep only this many pairs.
+    """
+
+    def __init__(
+        self,
+        outer_lr: float = 0.1,
+        inner_lr: float = 1.0,
+        inner_steps: int = 30,
+        opa_every: int | None = 5,
+        initial_scale: float = 1.0,
+        memory: int | None = None,
+    ) -> None:
+        inner = (
+            QuasiNewton("bfgs", initial_scale, memory, inner_lr, inner_steps, warmup_steps=0)
+            if opa_every is None
+            else OuterAwareQuasiNewton(
+                "bfgs", initial_scale, memory, inner_lr, inner_steps, warmup_steps=0, every=opa_every
+            )
+        )
+        super().__init__(inner, Implicit(SharedSecants()), Descent(outer_lr))
+
+
+class F2SA(Method):
+    """A fully first-order method: the difference between a plain and a penalised inner solve.
+
+    On manifolds it is RF2SA.
+
+    Args:
+        outer_lr: The outer step size.
+        inner_lr: The step size on g, and on `(f + λ g) / (1 + λ)`.
+        inner_steps: Steps on each per outer step.
+        multiplier: λ at the first outer step.
+        growth: What each outer step adds to it.
+        batch_size: The samples in each inner step's draw from the step's batch. None uses all of it.
+    """
+
+    def __init__(
+        self,
+        outer_lr: float = 0.1,
+        inner_lr: float = 0.1,
+        inner_steps: int = 10,
+        multiplier: float = 10.0,
+        growth: float = 1.0,
+        batch_size: int | None = None,
+    ) -> None:
+        super().__init__(
+            GradientDescent(inner_lr, inner_steps, batch_size=batch_size),
+            Penalty(multiplier, growth),
+            Descent(outer_lr),
+        )
+
+
+class BOME(Method):
+    """First-order steps in both levels together, under a dynamic barrier on the inner loss's gap.
+
+    Args:
+        outer_lr: The step size in x.
+        inner_lr: The size of the steps that measure the gap.
+        inner_steps: Their number.
+        joint_lr: The step size in y. None means `inner_lr`.
+        rate: How firmly the gap is driven down, η.
+    """
+
+    def __init__(
+        self,
+        outer_lr: float = 0.1,
+        inner_lr: float = 0.1,
+        inner_steps: int = 50,
+        joint_lr: float | None = None,
+        rate: float = 0.5,
+    ) -> None:
+        super().__init__(
+            GradientDescent(inner_lr, inner_steps),
+            Barrier(inner_lr if joint_lr is None else joint_lr, rate),
+            Descent(outer_lr),
+        )
+
+
+class PZOBO(Method):
+    """Partial zeroth-order steps: the inner solution's response to random moves replaces its Jacobian.
+
+    Args:
+        outer_lr: The outer step size.
+        inner_lr: The inner step size.
+        inner_steps: Inner steps in each solve.
+        directions: Random moves per outer step. Each costs an inner solve.
+        smoothing: Their standard deviation, μ.
+    """
+
+    def __init__(
+        self,
+        outer_lr: float = 0.01,
+        inner_lr: float = 0.1,
+        inner_steps: int = 10,
+        directions: int = 10,
+        smoothing: float = 0.01,
+    ) -> None:
+        super().__init__(
+            GradientDescent(inner_lr, inner_steps), ZerothOrder(smoothing, directions), Descent(outer_lr)
+        )
+
+
+class SABA(Method):
+    """One variance-reduced stochastic step each on y, v and x.
+
+    Args:
+        outer_lr: The outer step size.
+        inner_lr: The inner step size.
+        linear_lr: The step size for v. None means `inner_lr`.
+        batches: The number of fixed mini-batches into which the samples are split.
+    """
+
+    def __init__(
+        self,
+        outer_lr: float = 0.01,
+        inner_lr: float = 0.1,
+        linear_lr: float | None = None,
+        batches: int = 10,
+    ) -> None:
+        super().__init__(
+            GradientDescent(inner_lr, steps=1),
+            VarianceReduced(inner_lr if linear_lr is None else linear_lr, batches),
+            Descent(outer_lr),
+        )
+
+
+class BSG1(Method):
+    """Replaces the inner loss's second derivatives by outer products of its gradients.
+
+    The estimate grows without bound as the inner gradient vanishes, so the default inner steps are short.
+
+    Args:
+        outer_lr: The outer step size.
+        inner_lr: The inner step size.
+        inner_steps: Inner steps per outer step.
+        batch_size: The samples in each inner step's draw from the step's batch. None uses all of it.
+    """
+
+    def __init__(
+        self,
+        outer_lr: float = 0.003,
+        inner_lr: float = 0.001,
+        inner_steps: int = 1,
+        batch_size: int | None = None,
+    ) -> None:
+        super().__init__(
+            GradientDescent(inner_lr, inner_steps, batch_size=batch_size), RankOne(), Descent(outer_lr)
+        )

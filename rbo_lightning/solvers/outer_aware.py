@@ -1,0 +1,38 @@
+"""Quasi-Newton steps that also learn the curvature that the hypergradient will need."""
+
+from dataclasses import dataclass
+
+import torch
+
+from ..parts import Step
+from ..problem import Evaluation
+from ..tangent import norm
+from ._secants import Secants
+from .quasi_newton import QuasiNewton, gradient_change
+
+
+@dataclass(frozen=True)
+class OuterAwareQuasiNewton(QuasiNewton):
+    """`QuasiNewton` with outer-problem awareness: extra pairs along the current guess of `Hessian⁻¹ grad_y f`.
+
+    Each costs one gradient of f and one of g. It takes the arguments of `QuasiNewton`, and:
+
+    Args:
+        every: Add such a pair before every so many steps.
+    """
+
+    every: int = 5
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._require_positive("every")
+
+    def _prepare(self, secants: Secants, current: Evaluation, index: int, step: Step) -> None:
+        # In validation and testing the outer loss, with its labels, must not shape the solution.
+        if index % self.every or current.problem.outer_variables is None:
+            return
+        point = current.point
+        guess = secants.apply(current.problem.outer(point).gradient)
+        length = torch.finfo(point.dtype).eps ** 0.5 * point.extent.clamp_min(1)
+        stretch = (length / norm(guess)).nan_to_num(1, posinf=1)
+        secants.add(guess, gradient_change(current, stretch * guess) / stretch)
