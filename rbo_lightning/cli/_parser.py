@@ -7,7 +7,7 @@ from argparse import ArgumentError
 from collections.abc import Iterator
 from contextlib import chdir
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NoReturn, Union, get_args, get_origin
 
 from jsonargparse import Namespace
 from lightning.pytorch.cli import LightningArgumentParser
@@ -29,6 +29,16 @@ class Parser(LightningArgumentParser):
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **{**kwargs, "exit_on_error": False, "allow_abbrev": False})
+
+    def add_class_arguments(self, *args: Any, **kwargs: Any) -> list[str]:
+        added = super().add_class_arguments(*args, **kwargs)
+        # `typing` may hand out an equal union with float before int. jsonargparse would then read
+        # `limit_test_batches: 1` (one batch) as 1.0 (all of them).
+        for action in self._actions:
+            hint = getattr(action, "_typehint", None)
+            if get_origin(hint) is Union and int in get_args(hint) and float in get_args(hint):
+                vars(action)["_typehint"] = Union[(int, *get_args(hint))]
+        return added
 
     def parse_path(self, path: Any, *args: Any, **kwargs: Any) -> Namespace:
         file = Path(path).absolute()

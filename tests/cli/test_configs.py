@@ -53,6 +53,13 @@ def test_numbers_in_quotes_are_numbers():
     assert (len(model.direction), model.ridge) == (7, 0.002)
 
 
+@pytest.mark.parametrize("key", ["limit_train_batches", "limit_test_batches", "val_check_interval"])
+def test_one_batch_is_not_all_batches(key):
+    for text in ("1", "1.0"):
+        experiment = build("my.yaml", [f"--trainer.{key}={text}"])
+        assert repr(experiment.trainer_settings[key]) == repr(experiment.settings["trainer"][key]) == text
+
+
 def test_configs_stack_and_options_win_wherever_they_stand():
     Path("more.yaml").write_text("model:\n  init_args: {size: 7}\ntrainer: {max_steps: 9, max_epochs: 8}\n")
     experiment = build("my.yaml", ["--trainer.max_steps=2", "--config", "more.yaml"])
