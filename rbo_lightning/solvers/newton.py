@@ -42,13 +42,15 @@ class NewtonCG(InnerSolver):
         first, least_extent = current.gradient_norm, 1e-3 * current.point.extent
         scale = step.peak("inner gradient", first)
         floor = finest_accuracy(first.dtype)
+        # Distances on a manifold of d × d matrices grow as the root of d.
+        breadth = 1.0 if current.point.is_flat else current.gradient.shape[-1] ** 0.25
         # How far the point moves per unit of gradient: it turns a gradient norm into a distance to go.
         compliance = step.memory.get("compliance", torch.zeros_like(first))
 
         def goal(at: Evaluation) -> Tensor:
             if self.tol is not None:
                 return torch.full_like(first, self.tol)
-            unit = torch.fmin(scale, torch.maximum(at.point.extent, least_extent) / compliance)
+            unit = torch.fmin(scale, breadth * torch.maximum(at.point.extent, least_extent) / compliance)
             wanted = step.accuracy * unit
             return torch.maximum(torch.minimum(wanted, 0.3 * first) if improve else wanted, floor * unit)
 
@@ -63,7 +65,7 @@ class NewtonCG(InnerSolver):
         while iterations < self.steps and active.any():
             iterations += 1
             size = current.gradient_norm
-            tol = torch.where(active, torch.maximum(forcing * size, 0.5 * target), torch.inf)
+            tol = torch.where(active, torch.maximum(forcing * size, 0.7 * target), torch.inf)
             rhs = -current.point.project(current.gradient)
             run = conjugate_gradient(current.hessian, rhs, tol, _MAX_CG_STEPS, current.inverse_hessian)
             # Along a flat direction that rounding alone points to, there is nothing to gain.
