@@ -57,6 +57,10 @@ class Result:
         return self.status is Status.CONVERGED
 
 
+def default_tolerance(dtype: torch.dtype) -> float:
+    return 1e-6 if dtype == torch.float64 else 1e-4
+
+
 def solve(
     module: Solvable,
     batch: Any,
@@ -75,7 +79,7 @@ def solve(
     """
     parameters = list(require_trainable(module).values())
     if tol is None:
-        tol = 1e-6 if parameters[0].dtype == torch.float64 else 1e-4
+        tol = default_tolerance(parameters[0].dtype)
     if not tol >= 0 or max_steps < 0:
         raise ConfigurationError(
             f"solve got tol={tol!r} and max_steps={max_steps!r}. Neither may be negative."

@@ -46,7 +46,7 @@ class _Job:
     def __init__(self, experiment: Experiment, command: str) -> None:
         self.experiment = experiment
         self.command = command
-        self.log = RunLog(_root_folder(experiment), experiment.name)
+        self.log = RunLog(root_folder(experiment), experiment.name)
         self.trainer = _make_trainer(experiment, self.log)
         self.checkpoint: str | None = experiment.config["ckpt_path"]
         self.metrics: dict[str, float] = {}
@@ -122,7 +122,7 @@ class _Job:
         print(f"{figure or 'Done'}; results in {self.log.folder}")
 
 
-def _root_folder(experiment: Experiment) -> str:
+def root_folder(experiment: Experiment) -> str:
     root = str(experiment.trainer_settings["default_root_dir"] or "runs")
     if "://" in root:
         raise ConfigurationError(f"--trainer.default_root_dir must be a local or mounted folder, not {root}.")

@@ -25,13 +25,17 @@ def write_result(path: Path, metrics: Mapping[str, float], **facts: Any) -> None
         "metrics": {name: value if math.isfinite(value) else None for name, value in figures.items()},
         "oracles": {name.removeprefix("oracles/"): count for name, count in oracles.items()},
         **facts,
-        "versions": {
-            "rbo-lightning": __version__,
-            "python": platform.python_version(),
-            **{package: version(package) for package in ("torch", "lightning", "geoopt")},
-        },
+        "versions": versions(),
     }
     write_atomically(path, (json.dumps(result, indent=2, allow_nan=False) + "\n").encode())
+
+
+def versions() -> dict[str, str]:
+    return {
+        "rbo-lightning": __version__,
+        "python": platform.python_version(),
+        **{package: version(package) for package in ("torch", "lightning", "geoopt")},
+    }
 
 
 def importance(quantity: str) -> int:
