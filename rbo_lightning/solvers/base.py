@@ -91,6 +91,6 @@ def warn_of_curvature(step: Step, negative: bool) -> None:
     else:
         step.warn(
             "singular",
-            "The inner Hessian is singular to working precision, so the inner solution is not unique and the "
+            "The inner Hessian is singular to working precision, or slightly indefinite, so the "
             "hypergradient is unreliable. Add a regulariser to inner_loss, or use float64.",
         )

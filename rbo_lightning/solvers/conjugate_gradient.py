@@ -82,12 +82,14 @@ class ConjugateGradient(LinearSolver):
         steps: The most iterations.
         warm_start: Start from the previous step's solution.
         shift: Added to the Hessian's eigenvalues.
+        precondition: Use `inverse_hessian`. It is a poor guide to a system with a large `shift`.
     """
 
     tol: float | Schedule | None = None
     steps: int | Schedule = 2000
     warm_start: bool = True
     shift: float = 0.0
+    precondition: bool = True
 
     def __post_init__(self) -> None:
         self._require_positive("steps")
@@ -104,6 +106,7 @@ class ConjugateGradient(LinearSolver):
             product = evaluation.hessian(vector)
             return product + self.shift * vector if self.shift else product
 
+        precondition = evaluation.inverse_hessian if self.precondition else None
         size = norm(rhs)
         solution = torch.zeros_like(rhs) if start is None else start
         residual = rhs if start is None else inner.point.project(rhs - operator(start))
@@ -112,7 +115,7 @@ class ConjugateGradient(LinearSolver):
         budget, iterations = setting_at(self.steps, step), 0
         # The recursion's residual drifts from the true one, so a promised tolerance is checked and restarted.
         for _ in range(3 if promised else 1):
-            run = conjugate_gradient(operator, residual, tol, budget - iterations, evaluation.inverse_hessian)
+            run = conjugate_gradient(operator, residual, tol, budget - iterations, precondition)
             iterations += run.iterations
             # On the way to a singular direction the iterate can grow without bound: keep none of that.
             useless = run.blocked & (norm(run.residual) > norm(residual))

@@ -14,7 +14,10 @@ from .base import NON_FINITE_HESSIAN, InnerSolution, InnerSolver, warn_if_missed
 from .conjugate_gradient import Krylov, conjugate_gradient
 
 _MAX_CG_STEPS = 500
-_ESCAPES_WHEN_UNBOUNDED = 20
+_MAX_FORCING = 0.2
+# The way travelled with no fall in the gradient, in units of the start's extent: when to stop, and to conclude.
+_FLIGHT_LIMIT = 1e12
+_FLIGHT_WHEN_UNBOUNDED = 30
 
 
 @dataclass(frozen=True)
@@ -39,100 +42,110 @@ class NewtonCG(InnerSolver):
 
     def continue_from(self, current: Evaluation, step: Step, improve: bool) -> InnerSolution:
         """With `improve`, a start that is good enough still gets better, so that no error lingers."""
-        first, least_extent = current.gradient_norm, 1e-3 * current.point.extent
-        scale = step.peak("inner gradient", first)
-        floor = finest_accuracy(first.dtype)
+        run = _Run(current, step, self.tol, improve)
+        while run.iterations < self.steps and run.active.any():
+            run.iterate()
+        run.report()
+        return InnerSolution(run.current, run.iterations)
+
+
+class _Run:
+    """One solve. Every tensor here holds a number per task."""
+
+    def __init__(self, current: Evaluation, step: Step, tol: float | None, improve: bool) -> None:
+        self.current, self.step, self.tol, self.improve = current, step, tol, improve
+        self.first = self.best = current.gradient_norm
+        self.scale = step.peak("inner gradient", self.first)
+        self.start_extent = current.point.extent
+        self.floor = finest_accuracy(self.first.dtype)
         # Distances on a manifold of d × d matrices grow as the root of d.
-        breadth = 1.0 if current.point.is_flat else current.gradient.shape[-1] ** 0.25
+        self.breadth = 1.0 if current.point.is_flat else current.gradient.shape[-1] ** 0.25
+        self.iterations = 0
+        self.strikes = self.flight = self.length = torch.zeros_like(self.first)
         # How far the point moves per unit of gradient: it turns a gradient norm into a distance to go.
-        compliance = step.memory.get("compliance", torch.zeros_like(first))
-
-        def goal(at: Evaluation) -> Tensor:
-            if self.tol is not None:
-                return torch.full_like(first, self.tol)
-            unit = torch.fmin(scale, breadth * torch.maximum(at.point.extent, least_extent) / compliance)
-            wanted = step.accuracy * unit
-            return torch.maximum(torch.minimum(wanted, 0.3 * first) if improve else wanted, floor * unit)
-
-        target, best = goal(current), first
+        self.compliance = step.memory.get("compliance", self.length)
         # The quadratic model errs in proportion to the gradient, by a factor that the last solve measured.
-        bend = step.memory.get("bend", 0.1 / scale)
-        forcing = (bend * first).clamp(floor**0.5, 0.2)
-        strikes, escapes, length = torch.zeros_like(first), torch.zeros_like(first), torch.zeros_like(first)
-        active = first > target
-        escaping = torch.zeros_like(active)
-        iterations = 0
-        while iterations < self.steps and active.any():
-            iterations += 1
-            size = current.gradient_norm
-            tol = torch.where(active, torch.maximum(forcing * size, 0.7 * target), torch.inf)
-            rhs = -current.point.project(current.gradient)
-            run = conjugate_gradient(current.hessian, rhs, tol, _MAX_CG_STEPS, current.inverse_hessian)
-            # Along a flat direction that rounding alone points to, there is nothing to gain.
-            flat = run.blocked & (norm(run.residual) > torch.finfo(size.dtype).eps ** 0.5 * scale)
-            escaping = torch.where(active, run.negative | flat, escaping)
-            direction = run.solution + torch.where(active & escaping, _escape(run, current.point, length), 0)
-            trial, fraction = backtrack(current, direction, active)
+        self.bend = step.memory.get("bend", 0.1 / self.scale)
+        self.forcing = self.bend * self.first
+        self.target = self._target()
+        self.active = self.first > self.target
 
-            length = torch.where(active, norm(direction) + 0 * norm(run.residual), length)  # NaN carries over
-            compliance = torch.where(active & ~escaping, length / size, compliance)
-            progress = (current.value - trial.value > value_noise(current)) | (
-                trial.gradient_norm < 0.7 * best
-            )
-            strikes = torch.where(progress, 0, strikes + 1)
-            escapes = torch.where(
-                escaping & (trial.point.extent > 1.5 * current.point.extent), escapes + 1, escapes
-            )
-            # Solve the next model only as well as this one predicted the gradient.
-            surprise = (trial.gradient_norm - norm(run.residual)).abs() / size
-            forcing = torch.where(fraction == 1, surprise, 1).clamp(floor**0.5, 0.2)
-            if iterations == 1:
-                step.memory["bend"] = torch.where(active, forcing / size, bend)
-            current, best = trial, torch.minimum(best, trial.gradient_norm)
-            target = goal(current)
-            moving = (fraction > 0) & (strikes < 2) & (escapes < _ESCAPES_WHEN_UNBOUNDED)
-            active = active & moving & (current.gradient_norm > target)
+    def _extent(self) -> Tensor:
+        """Not zero even where the solution is."""
+        return torch.maximum(self.current.point.extent, 1e-3 * self.start_extent)
 
-        step.memory["compliance"] = compliance
-        short = current.gradient_norm > target
-        unbounded = short & escaping & (current.gradient_norm > 0.5 * first)
+    def _target(self) -> Tensor:
+        if self.tol is not None:
+            return torch.full_like(self.first, self.tol)
+        unit = torch.fmin(self.scale, self.breadth * self._extent() / self.compliance)
+        wanted = self.step.accuracy * unit
+        if self.improve:
+            wanted = torch.minimum(wanted, 0.3 * self.first)
+        return torch.maximum(wanted, self.floor * unit)
+
+    def iterate(self) -> None:
+        current, active, size = self.current, self.active, self.current.gradient_norm
+        forcing = self.forcing.clamp(self.floor**0.5, _MAX_FORCING)
+        tol = torch.where(active, torch.maximum(forcing * size, 0.7 * self.target), torch.inf)
+        rhs = -current.point.project(current.gradient)
+        krylov = conjugate_gradient(current.hessian, rhs, tol, _MAX_CG_STEPS, current.inverse_hessian)
+        predicted = norm(krylov.residual)
+        # Along a flat direction that rounding alone points to, there is nothing to gain.
+        flat = krylov.blocked & (predicted > torch.finfo(size.dtype).eps ** 0.5 * self.scale)
+        escaping = krylov.negative | flat
+        direction = torch.where(escaping, krylov.solution + self._escape(krylov), krylov.solution)
+        if not current.point.is_flat:
+            # A retraction is no guide to points far away.
+            limit = 4 * torch.maximum(self.breadth * current.point.extent, self.length)
+            direction = direction * (limit / norm(direction)).clamp_max(1)
+        self.current, fraction = backtrack(current, direction, active)
+
+        reached, length = self.current.gradient_norm, norm(direction)
+        # Solve the next model only as well as this one predicted the gradient.
+        self.forcing = torch.where(fraction == 1, (reached - predicted).abs() / size, _MAX_FORCING)
+        if not self.iterations:
+            self.step.memory["bend"] = torch.where(active, self.forcing / size, self.bend)
+        self.iterations += 1
+        # A Hessian product that is not finite shows in `predicted`, and is reported through `length`.
+        self.length = torch.where(active, length + 0 * predicted, self.length)
+        self.compliance = torch.where(active & ~escaping, length / size, self.compliance)
+        self.flight = self.flight + (reached > 0.9 * size) * fraction * length / self.start_extent.clamp_min(
+            1
+        )
+        progress = (current.value - self.current.value > value_noise(current)) | (reached < 0.7 * self.best)
+        self.strikes = torch.where(progress, 0, self.strikes + 1)
+        self.best, self.target = torch.minimum(self.best, reached), self._target()
+        moving = (fraction > 0) & (self.strikes < 2) & ((self.flight < _FLIGHT_LIMIT) | ~escaping)
+        self.active = active & moving & (reached > self.target)
+
+    def _escape(self, krylov: Krylov) -> Tensor:
+        """A step along a direction without positive curvature, as long as that curvature's size suggests."""
+        size = norm(krylov.direction)
+        limit = 4 * torch.maximum(self.current.point.extent, self.length).clamp_min(0.25)
+        suggested = (dot(krylov.residual, krylov.direction) * size / krylov.curvature).abs()
+        return torch.fmin(suggested, limit) / size * krylov.direction
+
+    def report(self) -> None:
+        self.step.memory["compliance"] = self.compliance
+        reached = self.current.gradient_norm
         # Stopping short is harmless where the step that remains is lost in rounding.
-        unsolved = short & ~is_tiny(length, torch.maximum(current.point.extent, least_extent))
-        self._report(current, length, unbounded & unsolved, unsolved, iterations, step)
-        return InnerSolution(current, iterations)
-
-    def _report(
-        self,
-        current: Evaluation,
-        length: Tensor,
-        unbounded: Tensor,
-        unsolved: Tensor,
-        iterations: int,
-        step: Step,
-    ) -> None:
-        if (unsolved | ~length.isfinite()).any():
+        unsolved = (reached > self.target) & ~is_tiny(self.length, self._extent())
+        if (unsolved | ~self.length.isfinite()).any():
+            unbounded = unsolved & (self.flight > _FLIGHT_WHEN_UNBOUNDED) & (reached > 0.01 * self.first)
             if unbounded.any():
                 raise TaskFailure(
                     "The inner problem is unbounded below: inner_loss keeps falling along a direction of zero "
                     "or negative curvature. Check its sign, or add a regulariser.",
                     unbounded,
                 )
-            require_finite(length, NON_FINITE_HESSIAN)
+            require_finite(self.length, NON_FINITE_HESSIAN)
             if self.tol is None:
-                step.warn(
+                self.step.warn(
                     "inner budget",
-                    f"The inner solve stopped after {iterations} iterations at a gradient norm of "
-                    f"{float(current.gradient_norm.max()):.2e}, short of a minimum. inner_loss may be unbounded, "
-                    "not smooth or badly conditioned: add a regulariser, or use float64.",
+                    f"The inner solve stopped after {self.iterations} iterations at a gradient norm of "
+                    f"{float(reached.max()):.2e}, short of a minimum. inner_loss may be unbounded, not smooth "
+                    "or badly conditioned: add a regulariser, or use float64.",
                 )
         if self.tol is not None:
             remedy = "Raise tol or use float64, and check that inner_loss is smooth and has a minimum."
-            warn_if_missed(step, "inner solve", current.gradient_norm, self.tol, remedy)
-
-
-def _escape(run: Krylov, point: Point, last_length: Tensor) -> Tensor:
-    """A step along a direction without positive curvature, as long as that curvature's size suggests."""
-    size = norm(run.direction)
-    limit = 4 * torch.maximum(point.extent, last_length).clamp_min(0.25)
-    length = torch.fmin(dot(run.residual, run.direction).abs() * size / run.curvature.abs(), limit)
-    return length / size * run.direction
+            warn_if_missed(self.step, "inner solve", reached, self.tol, remedy)
