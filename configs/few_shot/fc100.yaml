@@ -7,7 +7,7 @@ model:
       init_args:
         channels: 3
     head: ridge
-    decay_steps: 2000
+    decay_steps: 1500
     bfloat16: true
     method:
       class_path: rbo_lightning.Method
@@ -25,11 +25,11 @@ data:
     tasks_per_batch: 1
     episodes_per_epoch: 500
     val_episodes: 100
-    test_episodes: 1000
+    test_episodes: 600
     augment_shift: 0.1
     augment_warp: 0.1
     augment_flip: true
     augment_colour: 0.2
 trainer:
-  max_steps: 2000
+  max_steps: 1500
   num_sanity_val_steps: 0

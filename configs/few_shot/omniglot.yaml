@@ -7,7 +7,7 @@ model:
       init_args:
         channels: 1
     head: ridge
-    decay_steps: 4000
+    decay_steps: 3000
     bfloat16: true
     method:
       class_path: rbo_lightning.Method
@@ -23,7 +23,7 @@ data:
     shots: 1
     queries: 2
     tasks_per_batch: 1
-    episodes_per_epoch: 500
+    episodes_per_epoch: 1000
     val_episodes: 100
     test_episodes: 1000
     rotations: true
@@ -31,5 +31,5 @@ data:
     augment_shift: 0.06
     augment_warp: 0.18
 trainer:
-  max_steps: 4000
+  max_steps: 3000
   num_sanity_val_steps: 0

@@ -66,8 +66,6 @@ class FewShot(BilevelModule):
         self.log_scale = nn.Parameter(torch.tensor(math.log(scale)))
         self._accuracies: dict[int, EpisodeAccuracy] = defaultdict(EpisodeAccuracy)
         self._loader_index = 0
-        if head == "ridge":
-            self.solve_inner = self._solve_ridge  # type: ignore[method-assign]
 
     def embed(self, batch: Sequence[Tensor]) -> Features:
         _check_batch(batch)
@@ -89,7 +87,9 @@ class FewShot(BilevelModule):
         log_probabilities = self._logits(inner, batch).log_softmax(-1)
         return -log_probabilities.gather(2, batch.query_labels.unsqueeze(-1)).mean((1, 2))
 
-    def _solve_ridge(self, inner: Variables, batch: Features) -> Variables:
+    def solve_inner(self, inner: Variables, batch: Features) -> Variables | None:
+        if self.head != "ridge":
+            return None
         with torch.no_grad():
             return {"head": _heads.ridge_solution(batch, self.penalty)}
 
@@ -142,7 +142,13 @@ class FewShot(BilevelModule):
         for index, metric in self._accuracies.items():
             suffix = f"/dataloader_idx_{index}" if len(self._accuracies) > 1 else ""
             for name, value in metric.compute().items():
-                self.log(f"{self.stage}/{name}{suffix}", value, prog_bar=name == "accuracy", sync_dist=True, add_dataloader_idx=False)
+                self.log(
+                    f"{self.stage}/{name}{suffix}",
+                    value,
+                    prog_bar=name == "accuracy",
+                    sync_dist=True,
+                    add_dataloader_idx=False,
+                )
 
     on_test_batch_start = on_validation_batch_start
     on_test_epoch_start = on_validation_epoch_start

@@ -1,3 +1,6 @@
+import json
+import pickle
+
 import lightning
 import numpy as np
 import pytest
@@ -8,6 +11,7 @@ from torch import nn
 from torch.nn.functional import cross_entropy, normalize, one_hot
 
 import rbo_lightning as rbo
+from rbo_lightning.cli import main
 from rbo_lightning.data import Glyphs
 from rbo_lightning.models import Conv4
 from rbo_lightning.tasks import FewShot
@@ -116,20 +120,33 @@ def test_accuracy_and_its_interval_are_those_of_the_predictions():
     assert both["test/accuracy/dataloader_idx_1"] < accuracies.mean()
 
 
-def test_training_helps_on_unseen_classes_and_a_checkpoint_rebuilds_the_task(tmp_path):
+def test_training_helps_on_unseen_classes():
+    """Only two of the eight coordinates tell classes apart."""
+
+    def episodes(count):
+        labels = torch.arange(3).repeat(count, 4)
+        points = 3 * torch.randn(count, 12, 8)
+        points[..., :2] = torch.randn(count, 3, 2).repeat(1, 4, 1)
+        return points[:, :6], labels[:, :6], points[:, 6:], labels[:, 6:]
+
+    task = FewShot(nn.Linear(8, 8), method=rbo.Method(outer=rbo.optim.Adam(0.05)))
+    trainer, unseen = quiet_trainer(max_steps=60), torch.utils.data.DataLoader([episodes(50)], None)
+    assert trainer.test(task, unseen, verbose=False)[0]["test/accuracy"] < 0.5
+    trainer.fit(task, torch.utils.data.DataLoader([episodes(16) for _ in range(60)], None))
+    assert trainer.test(task, unseen, verbose=False)[0]["test/accuracy"] > 0.8
+
+
+def test_the_step_size_decays_and_a_checkpoint_rebuilds_the_task(tmp_path):
     method = rbo.Method(outer=rbo.optim.Adam(0.01))
-    task = FewShot(Conv4(1, 16, stiefel=True), penalty=0.2, decay_steps=60, bfloat16=True, method=method)
-    data = small_glyphs(ways=12, tasks_per_batch=1, test_episodes=20)
-    trainer = quiet_trainer(max_steps=60)
-    before = trainer.test(task, data, verbose=False)[0]["test/accuracy"]
+    task = FewShot(Conv4(1, 4, stiefel=True), penalty=0.2, decay_steps=3, bfloat16=True, method=method)
+    data, trainer = small_glyphs(), quiet_trainer(max_steps=3)
     trainer.fit(task, data)
-    after = trainer.test(task, data, verbose=False)[0]["test/accuracy"]
-    assert after > before + 0.1
     assert trainer.optimizers[0].param_groups[0]["lr"] == pytest.approx(1e-4)
+    figures = trainer.test(task, data, verbose=False)
 
     trainer.save_checkpoint(tmp_path / "task.ckpt")
     rebuilt = FewShot.load_from_checkpoint(tmp_path / "task.ckpt", weights_only=True)
-    assert trainer.test(rebuilt, data, verbose=False)[0]["test/accuracy"] == after
+    assert trainer.test(rebuilt, data, verbose=False) == figures
     kernel = rebuilt.backbone.blocks[1].kernel
     assert kernel.manifold.check_point_on_manifold(kernel)
 
@@ -160,3 +177,31 @@ def test_a_malformed_batch_is_explained(change, message):
 def test_bad_settings_are_explained(options, message):
     with pytest.raises(rbo.ConfigurationError, match=message):
         FewShot(**options)
+
+
+@pytest.mark.slow
+def test_two_ranks_train_and_test_as_one_process():
+    results = []
+    for ranks, options in ((1, {}), (2, {"strategy": "ddp_spawn"})):
+        torch.manual_seed(0)
+        task = FewShot(Conv4(1, 4, stiefel=True)).double()
+        data = small_glyphs(tasks_per_batch=4 // ranks, eval_tasks_per_batch=1, augment_shift=0.1)
+        trainer = quiet_trainer(max_steps=3, precision="64-true", devices=ranks, **options)
+        trainer.fit(task, data)
+        results.append((task.state_dict(), trainer.test(task, data, verbose=False)))
+    torch.testing.assert_close(*results, atol=1e-6, rtol=0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("variant", ["", "_qnbo", "_stiefel"])
+def test_the_mini_imagenet_configs_run_on_files_in_its_layout(tmp_path, variant):
+    random = np.random.default_rng(0)
+    for split in ("train", "validation", "test"):
+        classes = {f"{split}{label}": list(range(10 * label, 10 * label + 10)) for label in range(10)}
+        content = {"image_data": random.integers(0, 256, (100, 84, 84, 3), np.uint8), "class_dict": classes}
+        (tmp_path / f"mini-imagenet-cache-{split}.pkl").write_bytes(pickle.dumps(content))
+    data = {"root": tmp_path, "tasks_per_batch": 1, "val_episodes": 0, "test_episodes": 2, "eval_queries": 2}
+    words = ["run", f"--config=few_shot/mini_imagenet{variant}", f"--trainer.default_root_dir={tmp_path}"]
+    assert main([*words, "--trainer.max_steps=2", *(f"--data.{key}={x}" for key, x in data.items())]) == 0
+    (result,) = tmp_path.glob("**/result.json")
+    assert {"test/accuracy", "test/accuracy_ci95"} <= json.loads(result.read_text())["metrics"].keys()
