@@ -24,6 +24,7 @@ _COMMANDS = {
     "run": _Command("_train", "fit, test, then write result.json and a plot"),
     "configs": _Command("_configs", "list the shipped configs"),
     "classify": _Command("_classify", "label images from a few examples of each class"),
+    "compare": _Command("_compare", "run several methods on one problem, for a table and a plot"),
     "fit": _Command("_train", "train without testing"),
     "validate": _Command("_train", "evaluate a checkpoint on the validation data"),
     "test": _Command("_train", "evaluate a checkpoint on the test data"),
