@@ -1,0 +1,69 @@
+"""The documentation's code runs, its links lead somewhere, and its reference is complete."""
+
+import importlib
+import json
+import re
+import sys
+import types
+from pathlib import Path
+
+import pytest
+
+import rbo_lightning as rbo
+from rbo_lightning.cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def text(page):
+    return page.read_text(encoding="utf-8")
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", text(page), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.stem)
+def test_python_blocks_run_in_order(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    script = types.ModuleType("page")
+    monkeypatch.setitem(sys.modules, "page", script)
+    for block in blocks(page, "python"):
+        exec(compile(block, page.name, "exec"), script.__dict__)
+
+
+def test_the_tutorial_runs_from_the_command_line(tmp_path, monkeypatch):
+    page = ROOT / "docs" / "tutorial.md"
+    monkeypatch.chdir(tmp_path)
+    Path("subspace.py").write_text("\n\n".join(blocks(page, "python")[:2]), encoding="utf-8")
+    Path("subspace.yaml").write_text(blocks(page, "yaml")[0], encoding="utf-8")
+    command = blocks(page, "sh")[0].splitlines()[1].split()[1:]
+    assert main([*command, "--trainer.max_steps", "2", "--trainer.limit_test_batches", "1"]) == 0
+    (result,) = tmp_path.rglob("result.json")
+    assert json.loads(result.read_text())["metrics"]["test/outer_loss"] > 0
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", text(page), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    prose = re.sub(r"^```.*?^```", "", text(page), flags=re.DOTALL | re.MULTILINE)
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
+
+
+def test_the_readme_lists_every_page():
+    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in text(PAGES[0])] == []
+
+
+def test_every_exported_name_is_documented():
+    packages = [name for name in rbo.__all__ if isinstance(getattr(rbo, name), types.ModuleType)]
+    names = {*rbo.__all__, *(n for p in packages for n in importlib.import_module(f"rbo_lightning.{p}").__all__)}
+    words = set(re.findall(r"\w+", text(ROOT / "docs" / "reference.md")))
+    assert sorted(names - words) == []
