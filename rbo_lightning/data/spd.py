@@ -1,5 +1,6 @@
 """Labelled SPD matrices, divided between the two levels and the test."""
 
+import math
 from abc import abstractmethod
 from functools import partial
 from pathlib import Path
@@ -240,7 +241,7 @@ class AFEW(FullBatchDataModule):
             own = random.permutation(np.unique(clips[~is_val & (labels == label)]))
             if len(own) < 2:
                 raise DataError(f"Class {label} in {self.root} has one training clip. Each level needs one.")
-            count = max(round(self.share * len(own)), 1)
+            count = math.ceil(self.share * len(own))
             inner.extend(own[:count])
             outer.extend(own[count : 2 * count])
         chosen = {"inner": np.isin(clips, inner), "outer": np.isin(clips, outer), "test": is_val}

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .. import manifolds
 from ..data import SPDBatch
-from ..errors import ConfigurationError
+from ..errors import ConfigurationError, DataError
 from ..method import Method
 from ..models import spd_features
 from .full_batch import ClosedFormTask, FullBatchTask, require_positive
@@ -30,6 +30,8 @@ class _Representation(FullBatchTask):
 
     The losses are sums over the splits, so with fixed step sizes each moves as it would alone.
     """
+
+    _real_targets = False
 
     def __init__(
         self,
@@ -53,7 +55,12 @@ class _Representation(FullBatchTask):
         return manifolds.Stiefel()
 
     def init_outer(self, batch: SPDBatch) -> dict[str, Tensor]:
-        matrices = batch[0]
+        matrices, targets = batch[:2]
+        if targets.is_floating_point() != self._real_targets:
+            raise DataError(
+                f"{type(self).__name__} got targets of {targets.dtype}. Classes are int64 and quantities are "
+                "floats: convert them, or set the datamodule's `regression` to match the task."
+            )
         *splits, _, _, size = matrices.shape
         # A layer cannot widen its input, so small matrices narrow the network.
         sizes = [size, *(min(width, size) for width in self.widths)]
@@ -137,6 +144,8 @@ class SPDRegression(_Representation, ClosedFormTask):
         floor: ReEig's least eigenvalue, relative to a typical eigenvalue of the data.
         method: How to solve it.
     """
+
+    _real_targets = True
 
     def __init__(
         self,
