@@ -1,10 +1,16 @@
 """Our entry in a Lightning checkpoint. It holds plain data only, so it loads with `weights_only=True`."""
 
+import inspect
+from collections.abc import Mapping
 from typing import Any
 
-import torch
+from torch import Tensor
 
+from ._epoch_loop import EpochLoop
+from ._ranks import Ranks
 from ._recipe import NotPlain, arguments_of, class_path, from_plain, to_plain
+from ._setup import trainable
+from ._solvable import Solvable
 from ._state import State
 from .errors import CheckpointError
 
@@ -12,47 +18,117 @@ KEY = "rbo_lightning"
 FORMAT_VERSION = 1
 
 
-def store(module: Any, checkpoint: dict[str, Any]) -> None:
-    arguments, omitted = _plain_entries(arguments_of(module))
-    checkpoint[KEY] = {
+class MismatchError(CheckpointError, RuntimeError):
+    """Weights do not fit a module. Code that expects torch's RuntimeError still catches it."""
+
+
+def describe(module: Any) -> dict[str, Any]:
+    """What rebuilds `module`."""
+    given = arguments_of(module)
+    if "method" in given and module.method is not module._first_method:
+        given["method"] = module.method
+    arguments, omitted = _plain_entries(given)
+    described = {name: module._described[name] for name in omitted if name in module._described}
+    return {
         "format_version": FORMAT_VERSION,
         "class_path": class_path(type(module)),
-        "arguments": arguments,
-        "omitted_arguments": omitted,
-        "state": module._state.to_plain(),
+        "tasks": _task_names(type(module)),
+        "arguments": arguments | described,
+        "omitted_arguments": [name for name in omitted if name not in described],
     }
+
+
+def store(module: Any, checkpoint: dict[str, Any], ranks: Ranks) -> None:
+    loop = _loop_of(module)
+    position = None if loop is None else loop.position(ranks)
+    _require_finite("parameter", trainable(module))
+    _require_finite("inner variable", module._state.solution or {})
+    if position is not None and getattr(module.trainer.precision_plugin, "scaler", None) is None:
+        _require_finite("accumulated hypergradient of", position["gradients"])
+    checkpoint[KEY] = describe(module) | {"state": module._state.to_plain(), "position": position}
     if "hyper_parameters" in checkpoint:
         checkpoint["hyper_parameters"] = _plain_entries(checkpoint["hyper_parameters"])[0]
+        checkpoint.pop("hparams_type", None)
 
 
 def restore(module: Any, checkpoint: dict[str, Any]) -> State:
-    entry = _entry(checkpoint)
+    """The solvers' state. A Trainer that is resuming also gets its position."""
+    # Without a Trainer, load_from_checkpoint has done the strict check.
+    entry = _entry(type(module), checkpoint, strict=module._trainer is not None and module.strict_loading)
+    loop = _loop_of(module)
+    if loop is not None and module.trainer.state.fn == "fit":
+        if "optimizer_states" not in checkpoint:
+            raise CheckpointError(
+                "The checkpoint holds weights alone (save_weights_only), so training cannot resume from it. "
+                "Start a new run from load_from_checkpoint(path)."
+            )
+        loop.resume_from = None if entry is None else entry.get("position")
     return State() if entry is None else State.from_plain(entry["state"])
 
 
-def constructor_arguments(cls: type, path: Any, given: dict[str, Any]) -> dict[str, Any]:
-    checkpoint = torch.load(path, map_location="cpu", weights_only=True)
-    if hasattr(path, "seek"):
-        path.seek(0)
-    entry = _entry(checkpoint)
+def constructor_arguments(
+    cls: type, checkpoint: dict[str, Any], given: dict[str, Any], strict: bool
+) -> dict[str, Any]:
+    entry = _entry(cls, checkpoint, strict)
     if entry is None or "_instantiator" in checkpoint.get("hyper_parameters", {}):
         return given
-    if missing := [name for name in entry["omitted_arguments"] if name not in given]:
+    parameters = inspect.signature(cls.__init__).parameters  # type: ignore[misc]
+    takes_any = any(x.kind is x.VAR_KEYWORD for x in parameters.values())
+    if any(x.kind is x.VAR_POSITIONAL and name in entry["arguments"] for name, x in parameters.items()):
+        raise CheckpointError(
+            f"{cls.__name__} was made with unnamed arguments (*args), so it cannot be rebuilt. Make it yourself "
+            "and give the Trainer ckpt_path, and pass arguments by name in future."
+        )
+
+    def wanted(name: str) -> bool:
+        return name not in given and (takes_any or name in parameters)
+
+    if missing := list(filter(wanted, entry["omitted_arguments"])):
         raise CheckpointError(
             f"{cls.__name__} was made with {', '.join(missing)}, which a checkpoint cannot hold as plain data. "
             f"Pass it again: load_from_checkpoint(path, {missing[0]}=...)."
         )
-    return from_plain({name: x for name, x in entry["arguments"].items() if name not in given}) | given
+    return {name: from_plain(x) for name, x in entry["arguments"].items() if wanted(name)} | given
 
 
-def _entry(checkpoint: dict[str, Any]) -> dict[str, Any] | None:
+def _entry(cls: type, checkpoint: dict[str, Any], strict: bool) -> dict[str, Any] | None:
+    """None if the checkpoint is another task's, and that is allowed."""
     entry = checkpoint.get(KEY)
-    if entry is not None and entry["format_version"] > FORMAT_VERSION:
-        raise CheckpointError(
-            f"The checkpoint has format {entry['format_version']}, and this release reads up to "
-            f"{FORMAT_VERSION}. Upgrade rbo-lightning."
-        )
-    return entry
+    if entry is not None:
+        if entry["format_version"] > FORMAT_VERSION:
+            raise CheckpointError(
+                f"The checkpoint has format {entry['format_version']}, and this release reads up to "
+                f"{FORMAT_VERSION}. Upgrade rbo-lightning."
+            )
+        # Names without their modules, since files move and a script calls its own classes __main__.
+        trained = entry["class_path"].rpartition(".")[2]
+        if trained in _task_names(cls) or cls.__name__ in entry.get("tasks", ()):
+            return entry
+    if not strict:
+        return None
+    origin = "was not written for a BilevelModule" if entry is None else f"is from the task {trained}"
+    raise CheckpointError(
+        f"The checkpoint {origin}, and this is {cls.__name__}. Give a checkpoint of the same task, or take only "
+        "the weights that match with load_from_checkpoint(path, strict=False)."
+    )
+
+
+def _task_names(cls: type) -> list[str]:
+    return [base.__name__ for base in cls.__mro__ if issubclass(base, Solvable) and base is not Solvable]
+
+
+def _loop_of(module: Any) -> EpochLoop | None:
+    loop = None if module._trainer is None else module.trainer.fit_loop.epoch_loop
+    return loop if isinstance(loop, EpochLoop) else None
+
+
+def _require_finite(kind: str, tensors: Mapping[str, Tensor]) -> None:
+    for name, tensor in tensors.items():
+        if not tensor.isfinite().all():
+            raise CheckpointError(
+                f"The {kind} {name!r} holds NaN or infinity, so no checkpoint was written. Resume from the last "
+                "one with a lower learning rate."
+            )
 
 
 def _plain_entries(values: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:

@@ -35,6 +35,8 @@ class Outcome:
     """The same on all ranks."""
     correction: float
     """The first-order change in the outer loss that an exact inner solve would bring."""
+    weight: float
+    """This rank's share of the tasks, or of the outer loss's samples, up to a common factor."""
 
 
 def evaluate(statement: Statement, raw: Any, method: Method, state: State, ranks: Ranks = ALONE) -> Outcome:
@@ -118,7 +120,8 @@ def _estimate(
         state.point, state.solution, state.memory = point, point.tensors, step.memory
         state.start = None if estimate.next_start is None else estimate.next_start.detach().tensors
     correction = statistics.pop("correction")
-    return Outcome(loss, point, raw, problem.batch, statistics, correction)
+    weight = point.tasks * problem.weights["outer_loss"]
+    return Outcome(loss, point, raw, problem.batch, statistics, correction, weight)
 
 
 def _summarise(inner: InnerSolution, estimate: Estimate, ranks: Ranks) -> tuple[dict[str, float], float]:

@@ -90,7 +90,8 @@ class Objective:
             closure()
         except (DivergenceError, torch.linalg.LinAlgError) as error:
             # Only a shared problem's own checks fail on all ranks at once.
-            if self.ranks.size > 1 and (self.statement.per_task or not isinstance(error, DivergenceError)):
+            local = any(isinstance(x, torch.linalg.LinAlgError) for x in (error, error.__context__))
+            if self.ranks.size > 1 and (self.statement.per_task or local):
                 raise
             return False
         return True

@@ -1,5 +1,6 @@
 """Agreement between the processes of a distributed run."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -51,6 +52,13 @@ class Ranks:
         dist.broadcast(shared, src=0)
         return shared
 
+    def gather(self, value: Any) -> list[Any]:
+        """Every rank's value."""
+        values = [value] * self.size
+        if self.size > 1:
+            dist.all_gather_object(values, value)
+        return values
+
 
 ALONE = Ranks()
 
@@ -67,6 +75,15 @@ class _Touched(TorchFunctionMode):
         if tensors_in(result):
             self.ids.update(id(tensor) for tensor in tensors_in([args, kwargs]))
         return result
+
+
+def rows_read(loss: Callable[[], Tensor], embedded: Any, raw: Any) -> tuple[Tensor, int]:
+    """A loss, and the commonest length among the tensors that it reads: its likely number of samples."""
+    with _Touched() as touched:
+        value = loss()
+    lengths = [len(x) for x in tensors_in(embedded) if x.ndim and id(x) in touched.ids]
+    lengths = lengths or [len(x) for x in tensors_in(raw) if x.ndim] or [1]
+    return value, Counter(lengths).most_common(1)[0][0]
 
 
 def shard_weights(

@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import sys
 from collections.abc import Iterator, Mapping
 from typing import Any, Self
 
@@ -68,19 +69,30 @@ def to_plain(value: Any) -> Any:
 
 
 def from_plain(value: Any) -> Any:
-    """The inverse of `to_plain`. It builds only subclasses of `Recorded`, and imports nothing."""
+    """The inverse of `to_plain`. It builds only networks and subclasses of `Recorded`, and imports nothing."""
     if type(value) in (list, tuple):
         return type(value)(map(from_plain, value))
     if not isinstance(value, dict):
         return value
-    if value.keys() != {"class_path", "init_args"}:
+    if "class_path" not in value or not value.keys() <= {"class_path", "init_args", "dict_kwargs"}:
         return {key: from_plain(item) for key, item in value.items()}
-    known = {class_path(cls): cls for cls in _subclasses(Recorded)}
-    if value["class_path"] not in known:
-        raise CheckpointError(
-            f"The checkpoint needs the class {value['class_path']}. Import the module that defines it first."
-        )
-    return known[value["class_path"]](**from_plain(value["init_args"]))
+    arguments = value.get("init_args", {}) | value.get("dict_kwargs", {})
+    return _find_class(value["class_path"])(**from_plain(arguments))
+
+
+def _find_class(path: str) -> type:
+    home, _, name = path.rpartition(".")
+    found = getattr(sys.modules.get(home), name, None)
+    if isinstance(found, type) and issubclass(found, Recorded | torch.nn.Module):
+        return found
+    # A class may have moved to another file, or have been defined in a script or a function.
+    namesakes = {class_path(cls): cls for cls in _subclasses(Recorded) if cls.__name__ == name}
+    if path in namesakes or len(namesakes) == 1:
+        return namesakes.get(path) or namesakes.popitem()[1]
+    raise CheckpointError(
+        f"The checkpoint needs the class {path}. Import the module that defines it first, or pass that argument "
+        "to load_from_checkpoint."
+    )
 
 
 def _subclasses(cls: type) -> Iterator[type]:

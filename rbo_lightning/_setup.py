@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ._checks import initial_variables
 from ._ranks import ALONE, Ranks, shard_weights
+from ._running import RunningStatistics
 from ._state import State
 from ._statement import Statement, Variables
 from ._tree import map_tensors, tensors_in
@@ -82,8 +83,13 @@ def set_up(
                 for (name, tensor), manifold in zip(fresh.tensors.items(), fresh.manifolds, strict=True):
                     if manifold is not None:
                         check_point(manifold, tensor, name)
-            problem.initial = initial if problem.ranks.size == 1 else None
             start = fresh.at(map(problem.ranks.first, fresh.tensors.values()))
+            problem.initial = initial
+            if problem.ranks.size > 1:
+                # Rank zero's values, with this rank's way back to the parameters.
+                problem.initial = {
+                    name: start.tensors[name] + (x - x.detach()) for name, x in initial.items()
+                }
         elif previous is not state.point:
             state.memory = map_tensors(partial(_convert, like=fresh.zeros()), state.memory)
     if previous is not None:
@@ -116,4 +122,5 @@ def _weights(problem: Problem, raw: Any, start: Point) -> Sequence[float]:
         own = like.new_tensor(counts)
         return (own / problem.ranks.mean(own)).tolist()
     losses = [partial(problem.loss, hook, start.tensors, start) for hook in problem.weights]
-    return shard_weights(problem.ranks, raw, problem.batch, losses, like)
+    with RunningStatistics(problem.statement):
+        return shard_weights(problem.ranks, raw, problem.batch, losses, like)

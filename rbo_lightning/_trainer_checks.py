@@ -1,15 +1,50 @@
 """Trainer settings that cannot work, refused before the first step."""
 
+from typing import Any
+
 import geoopt
 import lightning
 
+from ._ranks import Ranks
 from ._solvable import Solvable, require_trainable
 from .errors import ConfigurationError
 from .optim._search import Search
 from .tangent import manifold_of
 
+_SHARDING_STRATEGIES = ("FSDPStrategy", "XLAFSDPStrategy", "DeepSpeedStrategy", "ModelParallelStrategy")
+_PRECISIONS = ("64-true", "32-true", "bf16-mixed", "16-mixed")
 
-def check_trainer(module: Solvable, trainer: lightning.Trainer) -> None:
+
+def check_settings(module: lightning.LightningModule, trainer: lightning.Trainer) -> None:
+    """Before the Trainer has cast or sharded anything."""
+    if any(base.__name__ in _SHARDING_STRATEGIES for base in type(trainer.strategy).__mro__):
+        raise ConfigurationError(
+            f"{type(trainer.strategy).__name__} splits parameters between processes, but a step on a manifold "
+            "and the solvers' second derivatives need them whole. Use strategy='ddp'."
+        )
+    if trainer.precision not in _PRECISIONS:
+        raise ConfigurationError(
+            f"precision={trainer.precision!r} would round the parameters off their manifolds, and the solves "
+            "need float32 or float64. Use 'bf16-mixed' or '16-mixed', which run only embed in low precision."
+        )
+    if trainer.state.fn == "fit" and not module.automatic_optimization:
+        raise ConfigurationError(
+            "automatic_optimization = False would skip the outer step and its guards. Leave it on: training_step "
+            "returns a loss whose gradient is the hypergradient. For a loop of your own, use rbo.argmin."
+        )
+
+
+def check_batch_counts(own: Any, ranks: Ranks) -> None:
+    """Ranks that talk to each other at every batch would wait for ever for one that has run out."""
+    counts = ranks.gather(own)
+    if any(count != own for count in counts):
+        raise ConfigurationError(
+            f"The ranks have different numbers of batches ({', '.join(map(str, counts))}), but must solve each "
+            "one together. Give every rank as many; the batches may differ in size, or be empty."
+        )
+
+
+def check_optimizers(module: Solvable, trainer: lightning.Trainer) -> None:
     curved = {id(x): name for name, x in require_trainable(module).items() if manifold_of(x) is not None}
     for optimizer in trainer.optimizers:
         if isinstance(optimizer, Search) and (

@@ -1,7 +1,7 @@
 """`BilevelModule`: the engine behind Lightning's hooks."""
 
-import weakref
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from typing import Any, Self
 
@@ -11,21 +11,32 @@ from lightning.pytorch.utilities.model_helpers import _restricted_classmethod
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
 
-from . import _checkpoint
+from . import _checkpoint, _checkpoint_io
+from ._attach import attach
 from ._autograd import solving
 from ._engine import adapt
+from ._epoch_loop import EpochLoop
+from ._evaluation import losses_and_count, mean_over_ranks
 from ._objective import Objective
-from ._ranks import Ranks
+from ._ranks import ALONE, Ranks
 from ._recipe import Recorded
 from ._solvable import Solvable, require_trainable
 from ._state import State
 from ._statement import Variables
-from ._trainer_checks import check_trainer
+from ._trainer_checks import check_batch_counts, check_optimizers, check_settings
 from .errors import ConfigurationError
 from .method import Method
 from .methods import Auto
 from .problem import Problem
 from .tangent import Point
+
+# Our part of each of these hooks runs after the user's, whether or not that calls super().
+_GUARDED_HOOKS = {
+    "on_train_start": "_begin_training",
+    "on_before_optimizer_step": "_judge_gradients",
+    "on_save_checkpoint": "_store",
+    "on_load_checkpoint": "_restore",
+}
 
 
 class BilevelModule(Solvable, Recorded, lightning.LightningModule):
@@ -43,12 +54,25 @@ class BilevelModule(Solvable, Recorded, lightning.LightningModule):
             raise ConfigurationError(
                 f"method={method!r} is not a method. Give an instance, such as rbo.methods.Auto()."
             )
-        self.method = Auto() if method is None else method
+        self.method = self._first_method = Auto() if method is None else method
         self.stage = "train"
         """Whose metrics `compute_metrics` is asked for: "train", "val" or "test"."""
         self._state = State()
         self._objective: Objective | None = None
-        self._checked: Callable[[], object] = _nothing
+        self._described: dict[str, Any] = {}  # a config's account of the constructor's arguments
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        for name, ours in _GUARDED_HOOKS.items():
+            if getattr(getattr(cls, name), "followed_by", None) != ours:
+                setattr(cls, name, _followed_by(ours, name, getattr(cls, name)))
+
+    @lightning.LightningModule.trainer.setter  # type: ignore[attr-defined]
+    def trainer(self, trainer: lightning.Trainer | None) -> None:
+        if isinstance(trainer, lightning.Trainer) and trainer.lightning_module is self:
+            check_settings(self, trainer)
+            attach(trainer)
+        lightning.LightningModule.trainer.fset(self, trainer)  # type: ignore[attr-defined]
 
     def compute_metrics(self, inner: Variables, batch: Any) -> dict[str, Tensor]:
         """Optional: figures to log as `<stage>/<name>`, each a scalar or one value per task."""
@@ -62,39 +86,92 @@ class BilevelModule(Solvable, Recorded, lightning.LightningModule):
             None if solution is None else {name: x.to(self.device, copy=True) for name, x in solution.items()}
         )
 
-    def adapt(self, batch: Any) -> tuple[Variables, Any]:
-        """Solve the inner problem on a raw batch without training. Returns the solution and embedded batch."""
-        point, problem = self._adapt(batch)
+    def adapt(self, batch: Any, across_ranks: bool = False) -> tuple[Variables, Any]:
+        """Solve the inner problem on a raw batch without training. Returns the solution and embedded batch.
+
+        With `across_ranks`, all ranks must call it, and a shared problem is solved on all their batches together.
+        """
+        point, problem = self._adapt(batch, self._ranks() if across_ranks else ALONE)
         return {name: tensor.clone() for name, tensor in point.tensors.items()}, problem.batch
 
     def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
-        if self._trainer is not None and self.trainer is not self._checked():
-            check_trainer(self, self.trainer)
-            self._checked = weakref.ref(self.trainer)
         self._state.index, self.stage = self.global_step, "train"
         outcome = self._current_objective().evaluate(batch)
-        figures = {**outcome.statistics, **self._metrics(outcome.point, outcome.batch)}
-        for name, value in figures.items():
+        metrics = mean_over_ranks(self._metrics(outcome.point, outcome.batch), outcome.weight, self._ranks())
+        for name, value in {**outcome.statistics, **metrics}.items():
             self._log_step(f"train/{name}", value, prog_bar=name in ("outer_loss", "accuracy"))
         for name, count in asdict(self._state.counts).items():
             self._log_step(f"oracles/{name}", count)
         return outcome.loss
 
     def validation_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
-        return self._evaluation_step("val", batch)
+        return self._evaluation_step("val", batch, batch_idx)
 
     def test_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
-        return self._evaluation_step("test", batch)
+        return self._evaluation_step("test", batch, batch_idx)
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Any:
         """The inner solution for this batch."""
-        return self.adapt(batch)[0]
+        self._require_in_step(batch_idx)
+        return self.adapt(batch, across_ranks=self._is_evaluating())[0]
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         return self.method.outer.build(list(require_trainable(self).values()), self._current_objective())
 
-    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        """Logs the hypergradient's norm, and stops one that is not finite. An override should call it."""
+    @_restricted_classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls,
+        checkpoint_path: Any,
+        map_location: Any = None,
+        hparams_file: Any = None,
+        strict: bool | None = None,
+        weights_only: bool | None = None,
+        **kwargs: Any,
+    ) -> Self:
+        """Rebuild a module with the arguments that it was made with. Keyword arguments replace those.
+
+        `strict=False` takes the weights that match from the checkpoint of any task. Only `weights_only=False`
+        lets a file run code, also for a URL.
+        """
+        offset = checkpoint_path.tell() if hasattr(checkpoint_path, "seek") else None
+        checkpoint = _checkpoint_io.read(checkpoint_path, "cpu", weights_only)
+        if offset is not None:
+            checkpoint_path.seek(offset)
+        arguments = _checkpoint.constructor_arguments(cls, checkpoint, kwargs, strict is not False)  # type: ignore[arg-type]
+        del checkpoint
+        return super().load_from_checkpoint(
+            checkpoint_path, map_location, hparams_file, strict, weights_only is not False, **arguments
+        )
+
+    def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
+        try:
+            keys = super().load_state_dict(state_dict, *args, **kwargs)
+        except RuntimeError as error:
+            raise _checkpoint.MismatchError(
+                f"The checkpoint does not fit this model. Use the settings that it was trained with. {error}"
+            ) from error
+        if carried := getattr(state_dict, "_metadata", {}).get("", {}).get(_checkpoint.KEY):
+            self._state = State.from_plain(carried)
+        return keys
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        # The state dict is all of the module that spawned processes send back.
+        finished = self._trainer is not None and self.trainer.state.finished
+        if finished and self._ranks().size > 1 and hasattr(destination, "_metadata"):
+            destination._metadata[prefix[:-1]][_checkpoint.KEY] = self._state.to_plain()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_objective": None}
+
+    def _begin_training(self) -> None:
+        check_optimizers(self, self.trainer)
+        check_batch_counts(self.trainer.num_training_batches, self._ranks())
+        if isinstance(loop := self.trainer.fit_loop.epoch_loop, EpochLoop):
+            loop.begin_training()
+
+    def _judge_gradients(self, optimizer: torch.optim.Optimizer) -> None:
+        """Log the hypergradient's norm, and stop one that is not finite."""
         objective = self._current_objective()
         scaled = getattr(self.trainer.precision_plugin, "scaler", None) is not None
         # A gradient scaler expects overflows, and skips those steps itself.
@@ -103,20 +180,11 @@ class BilevelModule(Solvable, Recorded, lightning.LightningModule):
         for name, value in objective.measure().items():
             self._log_step(f"train/{name}", value)
 
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        _checkpoint.store(self, checkpoint)
+    def _store(self, checkpoint: dict[str, Any]) -> None:
+        _checkpoint.store(self, checkpoint, self._ranks())
 
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+    def _restore(self, checkpoint: dict[str, Any]) -> None:
         self._state = _checkpoint.restore(self, checkpoint)
-
-    @_restricted_classmethod
-    def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **kwargs: Any) -> Self:  # type: ignore[override]
-        """Rebuild a module with the arguments that it was made with. Keyword arguments replace those."""
-        arguments = _checkpoint.constructor_arguments(cls, checkpoint_path, kwargs)
-        return super().load_from_checkpoint(checkpoint_path, *args, **arguments)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_objective": None, "_checked": _nothing}
 
     def _ranks(self) -> Ranks:
         distributed = (
@@ -134,22 +202,33 @@ class BilevelModule(Solvable, Recorded, lightning.LightningModule):
         objective.method, objective.state, objective.ranks = self.method, self._state, self._ranks()
         return objective
 
-    def _adapt(self, batch: Any) -> tuple[Point, Problem]:
-        # Outside a Trainer's loop the other ranks are not here to answer.
-        running = self._trainer is not None and self.trainer.state.stage is not None
-        inner, problem = adapt(self, batch, self.method, self._state, self._ranks() if running else Ranks())
+    def _is_evaluating(self) -> bool:
+        """Outside a Trainer's loop the other ranks are not here to answer."""
+        return self._trainer is not None and self.trainer.state.stage is not None
+
+    def _require_in_step(self, batch_idx: int) -> None:
+        if batch_idx == 0 and not self.per_task and self._is_evaluating():
+            check_batch_counts(self.trainer._active_loop.max_batches, self._ranks())  # type: ignore[union-attr]
+
+    def _adapt(self, batch: Any, ranks: Ranks) -> tuple[Point, Problem]:
+        inner, problem = adapt(self, batch, self.method, self._state, ranks)
         return inner.point.detach(), problem
 
-    def _evaluation_step(self, stage: str, batch: Any) -> Tensor:
+    def _evaluation_step(self, stage: str, batch: Any, batch_idx: int) -> Tensor:
         self.stage = stage
-        point, problem = self._adapt(batch)
+        self._require_in_step(batch_idx)
+        ranks = self._ranks() if self._is_evaluating() else ALONE
+        point, problem = self._adapt(batch, ranks)
         with solving(self, problem.device), torch.no_grad():
-            figures = {hook: problem.loss(hook, point.tensors, point).mean() for hook in problem.weights}
-        for name, value in (figures | self._metrics(point, problem.batch)).items():
-            self.log(
-                f"{stage}/{name}", value, batch_size=point.tasks, sync_dist=True, prog_bar=name == "accuracy"
-            )
-        return figures["outer_loss"]
+            losses, count = losses_and_count(problem, point, batch)
+        metrics = self._metrics(point, problem.batch)
+        # Lightning averages the ranks' counts as integers, so they are made multiples of the number of ranks.
+        weight = count * ranks.size
+        for name, value in (
+            losses | mean_over_ranks(metrics, problem.weights["outer_loss"], problem.ranks)
+        ).items():
+            self.log(f"{stage}/{name}", value, batch_size=weight, sync_dist=True, prog_bar=name == "accuracy")
+        return losses["outer_loss"]
 
     def _metrics(self, point: Point, batch: Any) -> dict[str, Tensor]:
         with solving(self, self.device), torch.no_grad():
@@ -170,5 +249,14 @@ def _gradients_are_finite(module: torch.nn.Module) -> bool:
     return all(x.grad is None or x.grad.isfinite().all() for x in module.parameters())
 
 
-def _nothing() -> None:
-    return None
+def _followed_by(ours: str, name: str, hook: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(hook)
+    def both(self: BilevelModule, *args: Any, **kwargs: Any) -> None:
+        # Reached through a subclass's super(), it leaves our part to the outermost call.
+        outermost = getattr(type(self), name) is both
+        hook(self, *args, **kwargs)
+        if outermost:
+            getattr(self, ours)(*args, **kwargs)
+
+    both.followed_by = ours  # type: ignore[attr-defined]
+    return both

@@ -60,6 +60,8 @@ class Problem:
             raise
         check_loss(hook, loss, point)
         weight = self.weights[hook]
+        if weight == 0:
+            loss = loss.nan_to_num()  # the mean over an empty shard
         return (loss if weight == 1 else weight * loss).reshape(-1, 1)
 
     def inner(self, point: Point, second_order: bool = False, differentiable: bool = False) -> "Evaluation":

@@ -1,8 +1,6 @@
 """The callbacks that every run has."""
 
 import os
-import signal
-import threading
 import time
 from pathlib import Path
 from typing import Any
@@ -13,7 +11,8 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint
 from lightning.pytorch.utilities.model_helpers import is_overridden
 
-from ..report._files import write_atomically
+from .._files import write_atomically
+from .._loaders import is_replayable, keeps_position
 from ._checkpoints import SavedRun
 from ._console import lost_peer, quieten, tell
 from ._log import RunLog
@@ -63,13 +62,6 @@ class Processes(Callback):
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._spawned = True  # being unpickled is the first that we hear of it
         quieten()
-
-    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        # Lightning's handler broadcasts on the spot, out of turn with the solvers' own collectives.
-        # Its loop shares the flag between steps anyway.
-        if trainer.world_size > 1 and threading.current_thread() is threading.main_thread():
-            connector = trainer._signal_connector
-            signal.signal(signal.SIGTERM, lambda *_: setattr(connector, "received_sigterm", True))
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
         # The parent reports the first process to exit, which should be the one that knows the cause.
@@ -123,4 +115,5 @@ class LastCheckpoint(Checkpoint):
 
 def _data_keeps_position(trainer: Trainer) -> bool:
     datamodule = getattr(trainer, "datamodule", None)
-    return hasattr(trainer.train_dataloader, "state_dict") or is_overridden("state_dict", datamodule)
+    loader = trainer.train_dataloader
+    return keeps_position(loader) or is_replayable(loader) or is_overridden("state_dict", datamodule)

@@ -1,21 +1,16 @@
 """Reading and writing checkpoints, and the settings that the command line keeps in them."""
 
-import io
 import os
-import pickle
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
-import torch
-from lightning.pytorch.plugins.io import TorchCheckpointIO
-
 from .. import _checkpoint
+from .._checkpoint_io import read
 from ..errors import CheckpointError
 from ..module import BilevelModule
-from ..report._files import write_atomically
 
 _KEY = "rbo_run"
 _FORMAT_VERSION = 1
@@ -64,12 +59,10 @@ def compare_model(model: object, checkpoint: dict[str, Any]) -> None:
             f"The checkpoint is from the task {task}, but the settings build {type(model).__name__}. "
             "Give a checkpoint and a config of the same task."
         )
-    current: dict[str, Any] = {}
-    _checkpoint.store(model, current)
     before = dict(_flatten(trained["arguments"], "model"))
     changes = [
         f"{key} is {value} (was {before[key]})"
-        for key, value in _flatten(current[_checkpoint.KEY]["arguments"], "model")
+        for key, value in _flatten(_checkpoint.describe(model)["arguments"], "model")
         if before.get(key, value) != value
     ]
     if changes:
@@ -89,39 +82,9 @@ def read_checkpoint(path: Path, to_resume: bool) -> dict[str, Any]:
         inside = sorted(path.glob("**/last.ckpt")) if os.path.isdir(path) else []
         hint = f" Did you mean '{inside[-1]}'?" if inside else " A run keeps it in checkpoints/last.ckpt."
         raise CheckpointError(f"There is no checkpoint file '{path}'.{hint}")
-    try:
-        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
-    except PermissionError as error:
-        raise CheckpointError(f"Cannot read {path}: {error.strerror}.") from error
-    except Exception as error:  # damaged bytes fail in any number of ways
-        if isinstance(error, pickle.UnpicklingError) and "GLOBAL" in str(error):
-            raise CheckpointError(
-                f"{path} holds Python objects, which are not loaded because they could run code. "
-                "Save only tensors and plain values in it."
-            ) from error
-        raise CheckpointError(
-            f"{path} is not a checkpoint, or is cut short or damaged. Copy it again, or use an earlier one."
-        ) from error
-    if not isinstance(checkpoint, dict) or not {"state_dict", "pytorch-lightning_version"} <= set(checkpoint):
-        raise CheckpointError(f"{path} was not written by a Trainer. Give a run's checkpoints/last.ckpt.")
+    checkpoint = read(path)
     if to_resume and "optimizer_states" not in checkpoint:
         raise CheckpointError(
             f"{path} holds weights alone, so training cannot resume from it. Use last.ckpt."
         )
     return checkpoint
-
-
-def save_tensors(content: Any, path: Path) -> None:
-    buffer = io.BytesIO()
-    torch.save(content, buffer)
-    write_atomically(path, buffer.getbuffer())
-
-
-class AtomicCheckpointIO(TorchCheckpointIO):
-    """Lightning drafts a checkpoint in the temporary folder, from which a move may be a copy."""
-
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        if "://" in str(path):
-            super().save_checkpoint(checkpoint, path, storage_options)
-        else:
-            save_tensors(checkpoint, Path(path))

@@ -10,8 +10,8 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
+from .._files import DISK_FULL
 from ..errors import BilevelError, ConfigurationError, ConvergenceWarning
-from ..report._files import DISK_FULL
 
 # Advice that does not apply here, and notices between our dependencies that a user cannot act on.
 _IRRELEVANT_WARNINGS = (

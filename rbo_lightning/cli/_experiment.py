@@ -13,6 +13,7 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI, instant
 from torch.optim import Optimizer
 
 from ..errors import ConfigurationError
+from ..module import BilevelModule
 from ._arguments import Arguments, expose_user_modules, split_arguments
 from ._checkpoints import SavedRun, compare_model, read_checkpoint
 from ._configs import config_name
@@ -97,6 +98,8 @@ class Experiment(LightningCLI):
             raised = next(cause for cause in causes(error) if not str(cause).startswith("Does not validate"))
             raise raised from raised.__cause__
         self.model = self.config_init["model"]
+        if isinstance(self.model, BilevelModule):
+            self.model._described = self.settings["model"].get("init_args", {})
         self.datamodule = self.config_init.get("data")
         self.trainer_settings = dict(vars(self.config_init["trainer"]))
         self.trainer_settings.pop("__path__", None)

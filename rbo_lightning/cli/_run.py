@@ -10,15 +10,15 @@ from typing import Any
 import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar
-from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.utilities.model_helpers import is_overridden
 from lightning_utilities import apply_to_collection
 
+from .._checkpoint_io import save_tensors
 from ..errors import ConfigurationError
 from ..report._result import headline, write_result
 from ._arguments import Arguments
 from ._callbacks import LAST_CHECKPOINT, STEPS, LastCheckpoint, Processes, Record
-from ._checkpoints import AtomicCheckpointIO, SavedRun, save_tensors
+from ._checkpoints import SavedRun
 from ._experiment import Experiment
 from ._log import RunLog
 from ._progress import StepBar
@@ -77,9 +77,7 @@ class _Job:
         last = self.log.folder / LAST_CHECKPOINT
         self.checkpoint = best or (str(last) if last.is_file() else None)
         if self.command == "run" and self._has_loader("test"):
-            # Spawned processes return their weights, but only a checkpoint has the inner solution.
-            spawned = getattr(self.trainer.strategy, "_start_method", "popen") != "popen"
-            self._call("test", self.checkpoint if spawned else best, verbose=False)
+            self._call("test", best, verbose=False)
 
     def _call(self, stage: str, checkpoint: str | None, **options: Any) -> Any:
         model, datamodule = self.experiment.model, self.experiment.datamodule
@@ -151,8 +149,6 @@ def _make_trainer(experiment: Experiment, log: RunLog) -> Trainer:
         raise ConfigurationError(f"In trainer: {error}") from error
     if settings["fast_dev_run"]:
         trainer.loggers = [log]  # without a logger, `trainer.log_dir` is not the run's folder
-    if type(trainer.strategy.checkpoint_io) is TorchCheckpointIO:
-        trainer.strategy.checkpoint_io = AtomicCheckpointIO()
     return trainer
 
 
