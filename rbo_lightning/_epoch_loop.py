@@ -5,9 +5,7 @@ the epoch had come. This one records its position and goes on from there.
 """
 
 import warnings
-from collections import deque
 from collections.abc import Callable
-from itertools import islice
 from typing import Any
 
 import torch
@@ -146,7 +144,9 @@ class EpochLoop(_TrainingEpochLoop):
             return
         if all(map(is_replayable, loaders)):
             self._restore(self._random_at_epoch_start)
-            deque(islice(iter(data_fetcher), position["batches"]), maxlen=0)
+            iter(data_fetcher)
+            for _ in range(position["batches"]):
+                next(data_fetcher, None)
             data_fetcher.fetched = 0
             self._restore(now)
         elif not is_overridden("state_dict", getattr(self.trainer, "datamodule", None)):
