@@ -1,5 +1,6 @@
 """MNIST and Fashion-MNIST, split for hyper-cleaning and hyperparameter tuning."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,8 @@ class MNIST(LabelledDataModule):
             )
         self.root, self.pooling, self.download = root, pooling, download
         self.sizes = {"inner": inner_samples, "train": outer_samples, "val": val_samples}
+        if val_samples:  # Lightning warns about a validation loop without data
+            self.val_dataloader = partial(self.loader, "val")  # type: ignore[method-assign]
 
     def read(self) -> LabelledImages:
         return read_mnist(self.root, self.download)
@@ -75,9 +78,6 @@ class MNIST(LabelledDataModule):
         if side == 1:
             return samples
         return samples.reshape(count, height // side, side, width // side, side).mean((2, 4), self.dtype)
-
-    def val_dataloader(self) -> Any:
-        return self.loader("val") if self.sizes["val"] else []
 
 
 class FashionMNIST(MNIST):

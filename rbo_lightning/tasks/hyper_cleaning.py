@@ -19,14 +19,16 @@ __all__ = ["HyperCleaning", "Suspect"]
 
 # A step of length one in `offsets` changes a typical weight by this much, however many samples there are.
 _STRIDE = 0.35
+_REFIT_TOLERANCE = 0.005
+_NOISE_ITERATIONS = 30
 
 
 class Suspect(NamedTuple):
     row: int  # in the source, from 0
     label: int | str
-    suggested_label: int | str  # the classifier's choice, which may be the given label
-    probability: float  # that the classifier gives to `label`
-    weight: float
+    suggested_label: int | str  # the classifier's choice
+    probability: float  # that `label` is right
+    weight: float  # from the bilevel problem
 
 
 class _Weighted(NamedTuple):
@@ -45,8 +47,11 @@ class HyperCleaning(LinearClassifier):
     """Finds `weights` from 0 to 1 for which a classifier trained on the weighted samples fits the trusted ones.
 
     The classifier Z minimises the weighted mean cross-entropy plus `penalty` ‖Z‖². A batch is a
-    `rbo.data.LabelledBatch` of standardised inputs. All weights start at one half, and a label is suspect if
-    its weight falls below that. If the true labels are known, `f1` scores the other labels against those that are right.
+    `rbo.data.LabelledBatch` of standardised inputs. `bilevel_accuracy` is that classifier's, and `bilevel_f1`
+    scores the weights of at least one half against the labels that are right, if those are known.
+
+    Such weights also drop many right labels, the more so the fewer are wrong. So `suspects`, `accuracy` and
+    `f1` come from `refit`, which is not run during training.
 
     Args:
         penalty: The weight of ‖Z‖².
@@ -58,7 +63,7 @@ class HyperCleaning(LinearClassifier):
 
     def __init__(self, penalty: float = 1e-3, method: Method | None = None) -> None:
         if method is None:
-            damped = ConjugateGradient(tol=0.0, steps=2, warm_start=False, shift=1.0)
+            damped = ConjugateGradient(tol=0.0, steps=3, warm_start=False, shift=1.0, precondition=False)
             method = Method(NewtonCG(tol=0.02), Implicit(damped), Descent(lr=1e3, adaptive=True))
         super().__init__(method)
         if not penalty > 0:
@@ -73,7 +78,9 @@ class HyperCleaning(LinearClassifier):
     def init_outer(self, batch: LabelledBatch) -> Variables:
         return {"offsets": batch.inputs.new_zeros(len(batch.labels))}
 
-    def embed(self, batch: LabelledBatch) -> _Weighted:
+    def embed(self, batch: LabelledBatch | _Weighted) -> _Weighted:
+        if isinstance(batch, _Weighted):  # `refit` brings weights of its own
+            return batch
         if len(batch.labels) != len(self.offsets):
             raise DataError(
                 f"There are weights for {len(self.offsets)} samples, and the batch has {len(batch.labels)}. "
@@ -95,26 +102,48 @@ class HyperCleaning(LinearClassifier):
         curvature = weighted.sum(1).diag() - weighted @ probabilities.T
         return kronecker_inverse(curvature, (values, vectors), 2 * self.penalty)
 
+    def refit(self, inner: Variables, batch: _Weighted) -> tuple[Variables, Tensor]:
+        """Train again, weighting each label by the chance that it is right. Returns Z and those chances."""
+        training, self.method = self.method, Method(NewtonCG(_REFIT_TOLERANCE))
+        try:
+            inner = self.adapt(batch._replace(weights=_chance_of_right(inner, batch)))[0]
+        finally:
+            self.method = training
+        return inner, _chance_of_right(inner, batch)
+
     def compute_metrics(self, inner: Variables, batch: _Weighted) -> Variables:
-        kept = batch.weights >= 0.5
-        metrics = super().compute_metrics(inner, batch) | {"suspect_share": ~kept}
+        metrics, kept = {}, {"bilevel_f1": batch.weights >= 0.5}
+        if self.stage != "train":
+            refitted, chances = self.refit(inner, batch)
+            kept["f1"] = chances >= 0.5
+            metrics = super().compute_metrics(refitted, batch) | {"suspect_share": ~kept["f1"]}
+        metrics["bilevel_accuracy"] = super().compute_metrics(inner, batch)["accuracy"]
         if batch.provenance is not None and batch.provenance.true_labels is not None:
             right = batch.labels == torch.from_numpy(batch.provenance.true_labels).to(batch.labels)
-            metrics["f1"] = 2 * (kept & right).sum() / (kept.sum() + right.sum())
+            metrics |= {name: 2 * (x & right).sum() / (x.sum() + right.sum()) for name, x in kept.items()}
         return metrics
 
     def suspects(self, batch: LabelledBatch) -> list[Suspect]:
-        """The samples whose weight fell, starting with the label that the classifier believes least."""
+        """The labels that are more likely wrong than right, starting with the worst."""
         inner, weighted = self.adapt(batch)
-        probabilities = scores(inner, batch.inputs).softmax(0)
-        beliefs = probabilities.gather(0, batch.labels[None])[0]
-        order = beliefs.argsort(stable=True)
-        order = order[weighted.weights[order] < 0.5]
-        rows, labels, guesses = (
-            x.numpy(force=True) for x in (order, batch.labels[order], probabilities.argmax(0)[order])
-        )
+        inner, chances = self.refit(inner, weighted)
+        order = chances.argsort(stable=True)[: int((chances < 0.5).sum())]
+        guesses = scores(inner, batch.inputs).max(0).indices
+        rows, labels, suggested = (x.numpy(force=True) for x in (order, batch.labels[order], guesses[order]))
         if batch.provenance is not None:
             names = batch.provenance.class_names
-            rows, labels, guesses = batch.provenance.rows[rows], names[labels], names[guesses]
-        columns = (rows, labels, guesses, beliefs[order], weighted.weights[order])
+            rows, labels, suggested = batch.provenance.rows[rows], names[labels], names[suggested]
+        columns = (rows, labels, suggested, chances[order], weighted.weights[order])
         return list(map(Suspect, *(column.tolist() for column in columns)))
+
+
+def _chance_of_right(inner: Variables, batch: _Weighted) -> Tensor:
+    """By Bayes' rule, if an unknown share of the labels was drawn at random. EM estimates that share."""
+    belief = (-cross_entropy(scores(inner, batch.inputs), batch.labels)).exp()
+    noise = belief.new_tensor(0.5)
+    for _ in range(_NOISE_ITERATIONS):
+        by_chance = noise / batch.classes
+        evidence = (1 - noise) * belief + by_chance
+        noise = (by_chance / evidence).mean().clamp_min(1 / len(belief))
+    by_chance = noise / batch.classes
+    return belief * (1 - noise + by_chance) / ((1 - noise) * belief + by_chance)

@@ -37,7 +37,7 @@ class SVMTuning(LinearClassifier):
         self.sharpness = sharpness
 
     def init_outer(self, batch: LabelledBatch) -> dict[str, Tensor]:
-        return {"log_penalty": batch.inputs.new_zeros(())}
+        return {"log_penalty": batch.inputs.new_full((), -2.0)}
 
     def inner_loss(self, inner: Variables, batch: LabelledBatch) -> Tensor:
         slack, gaps = self._slack(inner, batch)

@@ -1,0 +1,19 @@
+# Inverse optimal control with limited controls, through a log barrier (no data needed)
+model:
+  class_path: ConstrainedInverseControl
+  init_args:
+    method:
+      class_path: Newton
+data:
+  class_path: Slalom
+  init_args:
+    limit: 0.25
+    sharpness: 100.0
+trainer:
+  max_steps: 100
+  callbacks:
+    - class_path: EarlyStopping
+      init_args:
+        monitor: train/hypergradient_norm
+        stopping_threshold: 1.0e-9
+        patience: 100 # only the threshold stops the run

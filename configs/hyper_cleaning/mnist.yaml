@@ -1,0 +1,19 @@
+# Find the wrong labels in MNIST after half were replaced at random
+model:
+  class_path: HyperCleaning
+  init_args:
+    penalty: 0.001
+data:
+  class_path: MNIST
+  init_args:
+    root: data
+    inner_samples: 50000
+    outer_samples: 5000
+    val_samples: 5000
+    corruption: 0.5
+trainer:
+  max_steps: 12
+  check_val_every_n_epoch: 12
+  num_sanity_val_steps: 0
+  callbacks:
+    - class_path: rbo_lightning.report.suspects.SuspectReport
