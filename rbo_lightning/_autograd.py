@@ -55,10 +55,28 @@ def recordable(batch: Any) -> Any:
 
 
 @contextmanager
+def matmul_precision(wanted: str | None) -> Iterator[str | None]:
+    """Yields the setting that it replaces. Below "highest", float32 products are rounded to TF32 or bfloat16."""
+    try:
+        before = torch.get_float32_matmul_precision()
+    except RuntimeError:  # set for each backend, which this switch cannot undo
+        before = None
+    if before is None or wanted is None or before == wanted:
+        yield before
+        return
+    torch.set_float32_matmul_precision(wanted)
+    try:
+        yield before
+    finally:
+        torch.set_float32_matmul_precision(before)
+
+
+@contextmanager
 def solving(owner: object, device: torch.device) -> Iterator[None]:
-    """Autograd on, autocast off, and only kernels that have a second derivative."""
+    """Autograd on, full precision, and only kernels that have a second derivative."""
     with ExitStack() as stack:
         stack.enter_context(recording())
+        stack.enter_context(matmul_precision("highest"))
         stack.enter_context(sdpa_kernel(SDPBackend.MATH))
         if torch.amp.is_autocast_available(device.type):
             stack.enter_context(torch.autocast(device.type, enabled=False))

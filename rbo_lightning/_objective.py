@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ._engine import Outcome, evaluate, step_size_advice
-from ._ranks import ALONE, Ranks
+from ._ranks import ALONE, PeerFailure, Ranks, WatchfulRanks
 from ._second_order import SecondOrder
 from ._setup import trainable
 from ._state import State
@@ -38,6 +38,7 @@ class Objective:
         self.repeatable = repeatable and not method.is_random
         self.slack = 1.0
         self.outcome: Outcome | None = None
+        self._at_trial_point = False
 
     @property
     def last(self) -> Outcome:
@@ -46,7 +47,16 @@ class Objective:
 
     def evaluate(self, batch: Any) -> Outcome:
         self.outcome, self.state.slack = None, self.slack
-        self.outcome = evaluate(self.statement, batch, self.method, self.state, self.ranks)
+        ranks = self.ranks
+        # A failure at a trial point ends nothing, so ranks that solve on their own must hear of each other's.
+        if self._at_trial_point and self.statement.per_task and ranks.size > 1:
+            ranks = WatchfulRanks(ranks.size)
+        try:
+            self.outcome = evaluate(self.statement, batch, self.method, self.state, ranks)
+        except (DivergenceError, torch.linalg.LinAlgError) as error:
+            if isinstance(ranks, WatchfulRanks) and not isinstance(error, PeerFailure):
+                ranks.give_up(next(iter(trainable(self.statement).values())))
+            raise
         return self.outcome
 
     def measure(self) -> dict[str, float]:
@@ -86,14 +96,16 @@ class Objective:
         return self.last.statistics["outer_loss"] + self.last.correction, 0.1 * abs(self.last.correction)
 
     def attempt(self, closure: Closure) -> bool:
+        self._at_trial_point = True
         try:
             closure()
         except (DivergenceError, torch.linalg.LinAlgError) as error:
-            # Only a shared problem's own checks fail on all ranks at once.
-            local = any(isinstance(x, torch.linalg.LinAlgError) for x in (error, error.__context__))
-            if self.ranks.size > 1 and (self.statement.per_task or local):
+            # The ranks of a shared problem fail together in its losses, but alone in embed or solve_inner.
+            if self.ranks.size > 1 and not self.statement.per_task and not isinstance(error, DivergenceError):
                 raise
             return False
+        finally:
+            self._at_trial_point = False
         return True
 
     def hessian(self, linear: LinearSolver) -> Callable[[Tensor], Tensor]:

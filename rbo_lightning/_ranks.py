@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ._tree import tensors_in
-from .errors import ProblemError
+from .errors import DivergenceError, ProblemError
 
 
 class _Mean(torch.autograd.Function):
@@ -61,6 +61,24 @@ class Ranks:
 
 
 ALONE = Ranks()
+
+
+class PeerFailure(DivergenceError):
+    """Another rank could not solve its tasks."""
+
+
+@dataclass(frozen=True)
+class WatchfulRanks(Ranks):
+    """Ranks that ask before each mean whether all have come this far, so that they can give up together."""
+
+    def mean(self, tensor: Tensor) -> Tensor:
+        if super().mean(tensor.new_zeros(())) > 0:
+            raise PeerFailure
+        return super().mean(tensor)
+
+    def give_up(self, like: Tensor) -> None:
+        """Answer the question that the others will ask next."""
+        super().mean(like.new_ones(()))
 
 
 class _Touched(TorchFunctionMode):

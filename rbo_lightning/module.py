@@ -11,19 +11,20 @@ from lightning.pytorch.utilities.model_helpers import _restricted_classmethod
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
 
-from . import _checkpoint, _checkpoint_io
-from ._attach import attach
 from ._autograd import solving
 from ._engine import adapt
-from ._epoch_loop import EpochLoop
-from ._evaluation import losses_and_count, mean_over_ranks
+from ._lightning import checkpoint as entry
+from ._lightning.attach import attach
+from ._lightning.checkpoint_io import read
+from ._lightning.epoch_loop import EpochLoop
+from ._lightning.evaluation import losses_and_count, mean_over_ranks
+from ._lightning.trainer_checks import check_batch_counts, check_optimizers, check_settings
 from ._objective import Objective
 from ._ranks import ALONE, Ranks
 from ._recipe import Recorded
 from ._solvable import Solvable, require_trainable
 from ._state import State
 from ._statement import Variables
-from ._trainer_checks import check_batch_counts, check_optimizers, check_settings
 from .errors import ConfigurationError
 from .method import Method
 from .methods import Auto
@@ -134,10 +135,10 @@ class BilevelModule(Solvable, Recorded, lightning.LightningModule):
         lets a file run code, also for a URL.
         """
         offset = checkpoint_path.tell() if hasattr(checkpoint_path, "seek") else None
-        checkpoint = _checkpoint_io.read(checkpoint_path, "cpu", weights_only)
+        checkpoint = read(checkpoint_path, "cpu", weights_only)
         if offset is not None:
             checkpoint_path.seek(offset)
-        arguments = _checkpoint.constructor_arguments(cls, checkpoint, kwargs, strict is not False)  # type: ignore[arg-type]
+        arguments = entry.constructor_arguments(cls, checkpoint, kwargs, strict is not False)  # type: ignore[arg-type]
         del checkpoint
         return super().load_from_checkpoint(
             checkpoint_path, map_location, hparams_file, strict, weights_only is not False, **arguments
@@ -147,10 +148,10 @@ class BilevelModule(Solvable, Recorded, lightning.LightningModule):
         try:
             keys = super().load_state_dict(state_dict, *args, **kwargs)
         except RuntimeError as error:
-            raise _checkpoint.MismatchError(
+            raise entry.MismatchError(
                 f"The checkpoint does not fit this model. Use the settings that it was trained with. {error}"
             ) from error
-        if carried := getattr(state_dict, "_metadata", {}).get("", {}).get(_checkpoint.KEY):
+        if carried := getattr(state_dict, "_metadata", {}).get("", {}).get(entry.KEY):
             self._state = State.from_plain(carried)
         return keys
 
@@ -159,7 +160,7 @@ class BilevelModule(Solvable, Recorded, lightning.LightningModule):
         # The state dict is all of the module that spawned processes send back.
         finished = self._trainer is not None and self.trainer.state.finished
         if finished and self._ranks().size > 1 and hasattr(destination, "_metadata"):
-            destination._metadata[prefix[:-1]][_checkpoint.KEY] = self._state.to_plain()
+            destination._metadata[prefix[:-1]][entry.KEY] = self._state.to_plain()
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_objective": None}
@@ -181,10 +182,10 @@ class BilevelModule(Solvable, Recorded, lightning.LightningModule):
             self._log_step(f"train/{name}", value)
 
     def _store(self, checkpoint: dict[str, Any]) -> None:
-        _checkpoint.store(self, checkpoint, self._ranks())
+        entry.store(self, checkpoint, self._ranks())
 
     def _restore(self, checkpoint: dict[str, Any]) -> None:
-        self._state = _checkpoint.restore(self, checkpoint)
+        self._state = entry.restore(self, checkpoint)
 
     def _ranks(self) -> Ranks:
         distributed = (

@@ -127,7 +127,13 @@ class Evaluation:
             x.view_as(x) if differentiable and x.requires_grad else x.detach().requires_grad_()
             for x in point.tensors.values()
         ]
-        self.loss = problem.loss(hook, point.named(self._variables), point)
+        try:
+            self.loss = problem.loss(hook, point.named(self._variables), point)
+        except torch.linalg.LinAlgError:
+            if problem.ranks.size == 1:
+                raise
+            # The other ranks are waiting for this one's part. NaN tells them that the point is unusable.
+            self.loss = torch.nan * point.join(self._variables).sum(-1, keepdim=True)
         found: Any = [None] * len(self._variables)
         if self.loss.requires_grad:
             found = torch.autograd.grad(

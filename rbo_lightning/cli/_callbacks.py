@@ -12,7 +12,7 @@ from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint
 from lightning.pytorch.utilities.model_helpers import is_overridden
 
 from .._files import write_atomically
-from .._loaders import is_replayable, keeps_position
+from .._lightning.loaders import is_replayable, keeps_position
 from ._checkpoints import SavedRun
 from ._console import lost_peer, quieten, tell
 from ._log import RunLog

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
-from .. import _checkpoint
-from .._checkpoint_io import read
+from .._lightning.checkpoint import KEY, describe
+from .._lightning.checkpoint_io import read
 from ..errors import CheckpointError
 from ..module import BilevelModule
 
@@ -49,7 +49,7 @@ class SavedRun:
 
 def compare_model(model: object, checkpoint: dict[str, Any]) -> None:
     """Refuse the checkpoint of another task, and point out arguments that differ from those of training."""
-    trained = checkpoint.get(_checkpoint.KEY)
+    trained = checkpoint.get(KEY)
     if trained is None:
         return
     # The module's name is left out: a script that trains its own class calls it __main__.
@@ -62,7 +62,7 @@ def compare_model(model: object, checkpoint: dict[str, Any]) -> None:
     before = dict(_flatten(trained["arguments"], "model"))
     changes = [
         f"{key} is {value} (was {before[key]})"
-        for key, value in _flatten(_checkpoint.describe(model)["arguments"], "model")
+        for key, value in _flatten(describe(model)["arguments"], "model")
         if before.get(key, value) != value
     ]
     if changes:

@@ -13,7 +13,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar
 from lightning.pytorch.utilities.model_helpers import is_overridden
 from lightning_utilities import apply_to_collection
 
-from .._checkpoint_io import save_tensors
+from .._lightning.checkpoint_io import save_tensors
 from ..errors import ConfigurationError
 from ..report._result import headline, write_result
 from ._arguments import Arguments

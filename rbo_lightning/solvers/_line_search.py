@@ -29,8 +29,8 @@ def backtrack(current: Evaluation, direction: Tensor, active: Tensor) -> tuple[E
         try:
             trial = problem.inner(point.move(fraction * direction), second_order=True)
         except torch.linalg.LinAlgError:
-            # The step left the loss's domain. Under DDP the other ranks would not know, and would wait.
-            if attempt == _MAX_TRIALS or problem.ranks.size > 1:
+            # The step left the loss's domain.
+            if attempt == _MAX_TRIALS:
                 raise
             fraction = fraction / 4
             continue

@@ -8,7 +8,7 @@ import lightning
 import pytest
 import torch
 
-from rbo_lightning._checkpoint_io import AtomicCheckpointIO
+from rbo_lightning._lightning.checkpoint_io import AtomicCheckpointIO
 from rbo_lightning.cli._experiment import build
 
 LAST = Path("runs/my/version_0/checkpoints/last.ckpt")

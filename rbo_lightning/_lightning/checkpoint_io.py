@@ -12,8 +12,8 @@ import torch
 from lightning.fabric.utilities.cloud_io import _load
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from ._files import write_atomically
-from .errors import BilevelError, CheckpointError
+from .._files import write_atomically
+from ..errors import BilevelError, CheckpointError
 
 
 def read(source: Any, map_location: Any = "cpu", weights_only: bool | None = None) -> dict[str, Any]:

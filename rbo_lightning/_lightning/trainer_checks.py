@@ -5,11 +5,11 @@ from typing import Any
 import geoopt
 import lightning
 
-from ._ranks import Ranks
-from ._solvable import Solvable, require_trainable
-from .errors import ConfigurationError
-from .optim._search import Search
-from .tangent import manifold_of
+from .._ranks import Ranks
+from .._solvable import Solvable, require_trainable
+from ..errors import ConfigurationError
+from ..optim._search import Search
+from ..tangent import manifold_of
 
 _SHARDING_STRATEGIES = ("FSDPStrategy", "XLAFSDPStrategy", "DeepSpeedStrategy", "ModelParallelStrategy")
 _PRECISIONS = ("64-true", "32-true", "bf16-mixed", "16-mixed")

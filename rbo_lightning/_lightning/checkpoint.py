@@ -6,13 +6,13 @@ from typing import Any
 
 from torch import Tensor
 
-from ._epoch_loop import EpochLoop
-from ._ranks import Ranks
-from ._recipe import NotPlain, arguments_of, class_path, from_plain, to_plain
-from ._setup import trainable
-from ._solvable import Solvable
-from ._state import State
-from .errors import CheckpointError
+from .._ranks import Ranks
+from .._recipe import NotPlain, arguments_of, class_path, from_plain, to_plain
+from .._setup import trainable
+from .._solvable import Solvable
+from .._state import State
+from ..errors import CheckpointError
+from .epoch_loop import EpochLoop
 
 KEY = "rbo_lightning"
 FORMAT_VERSION = 1

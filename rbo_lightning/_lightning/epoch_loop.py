@@ -12,11 +12,11 @@ import torch
 from lightning.pytorch.loops import _TrainingEpochLoop
 from lightning.pytorch.utilities.model_helpers import is_overridden
 
-from . import _random
-from ._loaders import generators_of, is_replayable, keeps_position
-from ._ranks import Ranks
-from ._setup import trainable
-from .errors import CheckpointError
+from .._ranks import Ranks
+from .._setup import trainable
+from ..errors import CheckpointError
+from . import random_state
+from .loaders import generators_of, is_replayable, keeps_position
 
 Position = dict[str, Any]
 
@@ -28,8 +28,8 @@ class EpochLoop(_TrainingEpochLoop):
     between_steps: Callable[[], None] | None = None
     _epoch: int | None = None
     _stage = "between"
-    _random_at_epoch_start: _random.RandomState | None = None
-    _random_before_validation: _random.RandomState | None = None
+    _random_at_epoch_start: random_state.RandomState | None = None
+    _random_before_validation: random_state.RandomState | None = None
 
     def position(self, ranks: Ranks) -> Position | None:
         """Where training stands. All ranks must ask together."""
@@ -94,6 +94,12 @@ class EpochLoop(_TrainingEpochLoop):
             epochs.completed -= 1
             self.update_lr_schedulers("epoch", update_plateau_schedulers=True)
             epochs.completed += 1
+        if any(getattr(loader, "persistent_workers", False) for loader in self._loaders()):
+            warnings.warn(
+                "Persistent workers' random state is not in a checkpoint. If they draw random numbers, the run "
+                "will differ from an uninterrupted one; persistent_workers=False avoids that.",
+                stacklevel=1,
+            )
         self._restore(self._saved_random(position).get("now"))
 
     def reset(self) -> None:
@@ -157,7 +163,7 @@ class EpochLoop(_TrainingEpochLoop):
                 stacklevel=1,
             )
 
-    def _saved_random(self, position: Position) -> dict[str, _random.RandomState]:
+    def _saved_random(self, position: Position) -> dict[str, random_state.RandomState]:
         """Empty on a rank that the earlier run did not have."""
         rank = self.trainer.global_rank
         return position["random"][rank] if rank < len(position["random"]) else {}
@@ -166,12 +172,12 @@ class EpochLoop(_TrainingEpochLoop):
         combined = self.trainer.fit_loop._combined_loader
         return [] if combined is None else combined.flattened
 
-    def _capture(self) -> _random.RandomState:
-        return _random.capture(self.trainer.strategy.root_device, generators_of(self._loaders()))
+    def _capture(self) -> random_state.RandomState:
+        return random_state.capture(self.trainer.strategy.root_device, generators_of(self._loaders()))
 
-    def _restore(self, state: _random.RandomState | None) -> None:
+    def _restore(self, state: random_state.RandomState | None) -> None:
         if state is not None:
-            _random.restore(state, self.trainer.strategy.root_device, generators_of(self._loaders()))
+            random_state.restore(state, self.trainer.strategy.root_device, generators_of(self._loaders()))
 
     def _optimizer_names(self) -> list[str]:
         return [type(optimizer).__name__.lstrip("_") for optimizer in self.trainer.optimizers]

@@ -1,6 +1,7 @@
 """What a `BilevelModule` changes in the Trainer that runs it. It relies on Lightning's private parts."""
 
 import warnings
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -11,9 +12,10 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.trainer.states import RunningStage
 from torch.utils.data import DataLoader, DistributedSampler
 
-from ._checkpoint_io import AtomicCheckpointIO
-from ._epoch_loop import EpochLoop
-from ._loaders import drop_padding
+from .._autograd import matmul_precision
+from .checkpoint_io import AtomicCheckpointIO
+from .epoch_loop import EpochLoop
+from .loaders import drop_padding
 
 
 def attach(trainer: Trainer) -> None:
@@ -24,6 +26,8 @@ def attach(trainer: Trainer) -> None:
     if type(loop) is not _TrainingEpochLoop:
         return
     loop.__class__ = EpochLoop
+    optimization = loop.automatic_optimization
+    optimization._optimizer_step = partial(_step_in_full_precision, optimization._optimizer_step)
     data: Any = trainer._data_connector
     data._resolve_sampler = partial(_resolve_sampler, trainer)
 
@@ -35,6 +39,12 @@ def attach(trainer: Trainer) -> None:
     if isinstance(environment, SLURMEnvironment) and environment.auto_requeue:
         requeue = _Requeue(trainer)
         signals._slurm_sigusr_handler_fn, loop.between_steps = requeue.note, requeue.carry_out
+
+
+def _step_in_full_precision(step: Callable[..., None], batch_idx: int, closure: Callable[[], Any]) -> None:
+    """Only the closure, which runs the backbone, gets the user's `set_float32_matmul_precision`."""
+    with matmul_precision("highest") as chosen:
+        step(batch_idx, matmul_precision(chosen)(closure))
 
 
 def _resolve_sampler(trainer: Trainer, loader: DataLoader, shuffle: bool, mode: Any = None) -> Any:

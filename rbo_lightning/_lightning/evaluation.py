@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._ranks import Ranks, rows_read
-from .problem import Problem
-from .tangent import Point
+from .._ranks import Ranks, rows_read
+from ..problem import Problem
+from ..tangent import Point
 
 
 def mean_over_ranks(figures: dict[str, Tensor], weight: float, ranks: Ranks) -> dict[str, Tensor]:

@@ -1,0 +1,1 @@
+"""What `BilevelModule` does with a Trainer: its checks, its checkpoints, and the parts that it replaces."""
