@@ -15,7 +15,7 @@ from ..errors import ConfigurationError
 from ..module import BilevelModule
 from ._experiment import Experiment
 
-_MEASURED_BATCHES = 8
+_MEASURED_BATCHES = 4
 _KEPT_SETTINGS = (
     "accelerator",
     "precision",

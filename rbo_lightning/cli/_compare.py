@@ -76,8 +76,8 @@ def _parse(words: list[str]) -> tuple[argparse.Namespace, Arguments]:
         parser.add_argument(
             "--spacing",
             type=float,
-            default=1.25,
-            help="measure each time the steps have grown by this factor; 1 measures all (default: 1.25)",
+            help="measure each time the steps have grown by this factor; 1 measures all (default: 1.25, "
+            "or 2 with mini-batches)",
         ),
     ]
     options, rest = parser.parse_known_args(words)
@@ -116,6 +116,7 @@ def execute(command: str, words: list[str]) -> None:
     experiment = Experiment(arguments, command)
     field = contenders(options.methods, options.step_sizes, getattr(experiment.model, "method", None))
     arena = Arena(experiment)
+    options.spacing = options.spacing or (1.25 if arena.is_full_batch else 2.0)
     rules = Rules(options.steps, options.seconds, options.tol, options.clock, options.spacing)
     log = RunLog(root_folder(experiment), f"{experiment.name}-compare")
     log.claim_folder()

@@ -208,3 +208,23 @@ def test_a_wrong_method_is_explained(words, sizes, hint):
 def test_a_wrong_option_is_explained(rbo, words, hint):
     assert hint in rbo("compare", *TOY, *words).error
     assert not Path("runs").exists()
+
+
+SOLVED = """
+from own_task import Projection
+
+class Solved(Projection):
+    def exact_inner(self, batch):
+        feature = batch[0] @ self.direction
+        return {"slope": ((feature * batch[1]).mean() / (feature.square().mean() + self.ridge))[None]}
+"""
+
+
+def test_under_a_trainer_the_error_is_taken_on_the_batches_of_the_step(compare):
+    Path("solved_task.py").write_text(SOLVED)
+    words = ("--model=solved_task.Solved", "--data.batch_size=8", "--trainer.accumulate_grad_batches=2")
+    exact, rough = compare(
+        "--config", "my.yaml", *words, "--methods", "Auto(tol=1e-5)", "RHGD(inner_steps=1)", "--steps", 2
+    ).runs
+    assert max(point["hypergradient_error"] for point in exact["points"]) < 1e-3
+    assert min(point["hypergradient_error"] for point in rough["points"]) > 0.05
