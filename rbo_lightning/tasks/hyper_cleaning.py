@@ -20,7 +20,6 @@ __all__ = ["HyperCleaning", "Suspect"]
 # A step of length one in `offsets` changes a typical weight by this much, however many samples there are.
 _STRIDE = 0.35
 _REFIT_TOLERANCE = 0.005
-_NOISE_ITERATIONS = 30
 
 
 class Suspect(NamedTuple):
@@ -102,19 +101,22 @@ class HyperCleaning(LinearClassifier):
         curvature = weighted.sum(1).diag() - weighted @ probabilities.T
         return kronecker_inverse(curvature, (values, vectors), 2 * self.penalty)
 
-    def refit(self, inner: Variables, batch: _Weighted) -> tuple[Variables, Tensor]:
+    def refit(self, batch: _Weighted) -> tuple[Variables, Tensor]:
         """Train again, weighting each label by the chance that it is right. Returns Z and those chances."""
         training, self.method = self.method, Method(NewtonCG(_REFIT_TOLERANCE))
         try:
-            inner = self.adapt(batch._replace(weights=_chance_of_right(inner, batch)))[0]
+            # The judge must not see the labels in doubt, or it may learn them by heart.
+            judge = self.adapt(batch._replace(weights=batch.weights * (batch.weights >= 0.5)))[0]
+            belief = (-cross_entropy(scores(judge, batch.inputs), batch.labels)).exp()
+            chances = belief / (belief + 1 / batch.classes)  # Bayes' rule, at even odds with a random label
+            return self.adapt(batch._replace(weights=chances))[0], chances
         finally:
             self.method = training
-        return inner, _chance_of_right(inner, batch)
 
     def compute_metrics(self, inner: Variables, batch: _Weighted) -> Variables:
         metrics, kept = {}, {"bilevel_f1": batch.weights >= 0.5}
         if self.stage != "train":
-            refitted, chances = self.refit(inner, batch)
+            refitted, chances = self.refit(batch)
             kept["f1"] = chances >= 0.5
             metrics = super().compute_metrics(refitted, batch) | {"suspect_share": ~kept["f1"]}
         metrics["bilevel_accuracy"] = super().compute_metrics(inner, batch)["accuracy"]
@@ -125,8 +127,8 @@ class HyperCleaning(LinearClassifier):
 
     def suspects(self, batch: LabelledBatch) -> list[Suspect]:
         """The labels that are more likely wrong than right, starting with the worst."""
-        inner, weighted = self.adapt(batch)
-        inner, chances = self.refit(inner, weighted)
+        weighted = self.embed(batch)
+        inner, chances = self.refit(weighted)
         order = chances.argsort(stable=True)[: int((chances < 0.5).sum())]
         guesses = scores(inner, batch.inputs).max(0).indices
         rows, labels, suggested = (x.numpy(force=True) for x in (order, batch.labels[order], guesses[order]))
@@ -135,15 +137,3 @@ class HyperCleaning(LinearClassifier):
             rows, labels, suggested = batch.provenance.rows[rows], names[labels], names[suggested]
         columns = (rows, labels, suggested, chances[order], weighted.weights[order])
         return list(map(Suspect, *(column.tolist() for column in columns)))
-
-
-def _chance_of_right(inner: Variables, batch: _Weighted) -> Tensor:
-    """By Bayes' rule, if an unknown share of the labels was drawn at random. EM estimates that share."""
-    belief = (-cross_entropy(scores(inner, batch.inputs), batch.labels)).exp()
-    noise = belief.new_tensor(0.5)
-    for _ in range(_NOISE_ITERATIONS):
-        by_chance = noise / batch.classes
-        evidence = (1 - noise) * belief + by_chance
-        noise = (by_chance / evidence).mean().clamp_min(1 / len(belief))
-    by_chance = noise / batch.classes
-    return belief * (1 - noise + by_chance) / ((1 - noise) * belief + by_chance)
