@@ -99,6 +99,8 @@ class FixedNoise:
         self._states: list[Tensor] | None = None
 
     def __enter__(self) -> None:
+        if not self._generators:
+            return
         self._outside = [generator.get_state() for generator in self._generators]
         if self._states is not None:
             self._restore(self._states)
@@ -106,7 +108,10 @@ class FixedNoise:
     def __exit__(self, *exception: object) -> None:
         if self._states is None:
             self._states = self._outside
-        else:
+            after = [generator.get_state() for generator in self._generators]
+            if all(map(torch.Tensor.equal, after, self._states)):
+                self._generators = []  # The loss draws nothing, so later calls need no care.
+        elif self._generators:
             self._restore(self._outside)
 
     def _restore(self, states: list[Tensor]) -> None:

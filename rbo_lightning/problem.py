@@ -139,7 +139,7 @@ class Evaluation:
             found = torch.autograd.grad(
                 self.loss,
                 self._variables,
-                torch.ones_like(self.loss),
+                None if point.tasks == 1 else torch.ones_like(self.loss),
                 retain_graph=True,
                 create_graph=second_order,
                 allow_unused=True,
@@ -152,7 +152,10 @@ class Evaluation:
         value, *self.egrads = problem.ranks.mean_each([self.loss.detach(), *egrads])
         self.value = value.detach()
         self.gradient = point.gradient(self.egrads)
-        self.gradient_norm = norm(self.gradient.detach())
+
+    @cached_property
+    def gradient_norm(self) -> Tensor:
+        return norm(self.gradient.detach())
 
     def require_finite(self) -> None:
         require_finite(

@@ -22,7 +22,8 @@ class QNBO(Method):
         growing: Use Q = k + 1 at outer step k, up to `linear_steps`.
         warm_start: Begin the probing at the previous step's solution.
         probe: The probe as a multiple of the iterate, ξ. None keeps it short enough to act as a derivative.
-        initial_scale: The first estimate of the inverse Hessian, as a multiple of the identity.
+        initial_scale: The first estimate of the inverse Hessian, as a multiple of the identity. None
+            measures one over the largest curvature, which the theory asks for; the paper's experiments use 1.
         memory: Keep only this many pairs.
     """
 
@@ -38,7 +39,7 @@ class QNBO(Method):
         growing: bool = False,
         warm_start: bool = True,
         probe: float | None = None,
-        initial_scale: float = 1.0,
+        initial_scale: float | None = None,
         memory: int | None = None,
     ) -> None:
         steps = Growing(limit=linear_steps) if growing else linear_steps

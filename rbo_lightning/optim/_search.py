@@ -94,4 +94,8 @@ class Search(torch.optim.Optimizer):
 
     @staticmethod
     def _first_length(start: Sample) -> float:
-        return 0.25 * max(float(start.point.extent), 1.0)
+        length = 0.25 * max(float(start.point.extent), 1.0)
+        if not start.point.is_flat:
+            return length
+        # Many parameters that start at zero (log-penalties, say) may each move by about a half.
+        return max(length, 0.5 * float(norm(start.gradient) / start.gradient.abs().amax()))

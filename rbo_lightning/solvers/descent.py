@@ -1,5 +1,6 @@
 """Gradient descent with a fixed or an adaptive step: on the inner loss, and on the linear system."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import torch
@@ -24,13 +25,20 @@ class _Descent(Part):
     def __post_init__(self) -> None:
         self._require_positive("lr", "steps", "tol", "batch_size")
 
-    def _step_size(self, total: Tensor, size: Tensor, step: Step) -> Tensor | None:
-        """Each task's step size after squared gradient norms that sum to `total`; None once all are done."""
-        rate = (total + self.lr**-2).rsqrt() if self.adaptive else torch.full_like(total, self.lr)
-        if self.tol is None:
-            return rate
-        active = size > setting_at(self.tol, step)
-        return rate * active if active.any() else None
+    def _rates(self, size: Callable[[], Tensor], step: Step) -> Iterator[Tensor | float]:
+        """The step size of each task, step after step. `size` gives the gradient norms as they are then."""
+        total: Tensor | float = self.lr**-2
+        for _ in range(int(setting_at(self.steps, step))):
+            rate: Tensor | float = self.lr
+            if self.adaptive:
+                total = total + size().square()
+                rate = total.rsqrt()
+            if self.tol is not None:
+                active = size() > setting_at(self.tol, step)
+                if not active.any():
+                    return
+                rate = rate * active.to(size().dtype)
+            yield rate
 
     def _conclude(self, solve: str, first: Tensor, last: Tensor, step: Step) -> None:
         diverged = ~last.isfinite()
@@ -80,13 +88,8 @@ class GradientDescent(_Descent, InnerSolver):
 
         current = evaluate(start, 0)
         current.require_finite()
-        first, total = current.gradient_norm, torch.zeros_like(current.gradient_norm)
-        iterations = 0
-        while iterations < budget:
-            total = total + current.gradient_norm.square()
-            rate = self._step_size(total, current.gradient_norm, step)
-            if rate is None:
-                break
+        first, iterations = current.gradient_norm, 0
+        for rate in self._rates(lambda: current.gradient_norm, step):
             iterations += 1
             try:
                 current = evaluate(current.point.move(-rate * current.gradient, self.exponential), iterations)
@@ -126,12 +129,8 @@ class LinearDescent(_Descent, LinearSolver):
         solution = torch.zeros_like(rhs) if start is None else start
         residual = rhs if start is None else rhs - hessian(start)
         first = size = norm(residual)
-        total, iterations = torch.zeros_like(size), 0
-        while iterations < setting_at(self.steps, step):
-            total = total + size.square()
-            rate = self._step_size(total, size, step)
-            if rate is None:
-                break
+        iterations = 0
+        for rate in self._rates(lambda: size, step):
             iterations += 1
             solution = solution + rate * residual
             residual = rhs - hessian(solution)

@@ -18,15 +18,34 @@ from .base import InnerSolution, InnerSolver, LinearSolution, LinearSolver
 @dataclass(frozen=True)
 class _Recursion(Part):
     update: str = "bfgs"
-    initial_scale: float = 1.0
+    initial_scale: float | None = None
     memory: int | None = None
 
     def __post_init__(self) -> None:
         require_choice(self, "update", self.update, "bfgs", "sr1")
         self._require_positive("initial_scale", "memory")
 
-    def _secants(self) -> Secants:
-        return Secants(self.update, self.initial_scale, self.memory)
+    def _secants(self, evaluation: Evaluation, step: Step) -> Secants:
+        scale = self.initial_scale or 1 / _largest_curvature(evaluation, step)
+        return Secants(self.update, scale, self.memory)
+
+
+def _probe_length(point: Point) -> Tensor:
+    """Short enough for a difference of gradients to act as a derivative, and long enough for rounding."""
+    return torch.finfo(point.dtype).eps ** 0.5 * point.extent.clamp_min(1)
+
+
+def _largest_curvature(evaluation: Evaluation, step: Step) -> Tensor:
+    """The Hessian's largest eigenvalue, roughly, by a power iteration that goes on from step to step."""
+    point, length = evaluation.point, _probe_length(evaluation.point)
+    vector, probes = step.memory.get("stiffest direction"), 1
+    if vector is None:
+        vector, probes = (point.zeros() + 1).cumsum(-1).square().cos(), 4
+    for _ in range(probes):
+        vector = point.project(vector)
+        vector = gradient_change(evaluation, length / norm(vector) * vector) / length
+    step.memory["stiffest direction"] = vector
+    return norm(vector)
 
 
 @dataclass(frozen=True)
@@ -35,7 +54,8 @@ class QuasiNewton(_Recursion, InnerSolver):
 
     Args:
         update: "bfgs" or "sr1".
-        initial_scale: The first estimate of the inverse Hessian, as a multiple of the identity.
+        initial_scale: The first estimate of the inverse Hessian, as a multiple of the identity. None
+            measures one over the largest curvature.
         memory: Keep only this many pairs.
         lr: The fraction of each quasi-Newton step to take.
         steps: The number of quasi-Newton steps.
@@ -54,7 +74,8 @@ class QuasiNewton(_Recursion, InnerSolver):
         self._require_positive("warmup_steps", or_zero=True)
 
     def step_sizes(self) -> dict[str, float]:
-        return {"inner_lr": self.lr, "warmup_lr": self.warmup_lr, "initial_scale": self.initial_scale}
+        sizes = {"inner_lr": self.lr, "warmup_lr": self.warmup_lr}
+        return sizes | ({"initial_scale": self.initial_scale} if self.initial_scale else {})
 
     def solve(self, problem: Problem, start: Point, step: Step) -> InnerSolution:
         current = problem.inner(start)
@@ -62,7 +83,7 @@ class QuasiNewton(_Recursion, InnerSolver):
         scale = step.peak("inner gradient", current.gradient_norm)
         # Below this the change in the gradient is rounding, and a pair made of it would spoil the estimate.
         floor = finest_accuracy(start.dtype) * scale
-        secants, iterations = self._secants(), self.warmup_steps
+        secants, iterations = self._secants(current, step), self.warmup_steps
         try:
             for _ in range(self.warmup_steps):
                 current = problem.inner(current.point.move(-self.warmup_lr * current.gradient))
@@ -123,7 +144,8 @@ class SecantProbes(_Recursion, LinearSolver):
 
     Args:
         update: "bfgs" or "sr1".
-        initial_scale: The first estimate of the inverse Hessian, as a multiple of the identity.
+        initial_scale: The first estimate of the inverse Hessian, as a multiple of the identity. None
+            measures one over the largest curvature.
         memory: Keep only this many pairs.
         steps: The number of iterates, one more than the number of probes. With one, a quasi-Newton inner
             solver's pairs serve instead.
@@ -142,11 +164,11 @@ class SecantProbes(_Recursion, LinearSolver):
     def solve(self, inner: InnerSolution, rhs: Tensor, start: Tensor | None, step: Step) -> LinearSolution:
         if setting_at(self.steps, step) == 1 and inner.secants is not None:
             return SharedSecants().solve(inner, rhs, start, step)
-        secants, size = self._secants(), norm(rhs)
+        secants, size = self._secants(inner.evaluation, step), norm(rhs)
         solution = secants.apply(rhs) if start is None else start
         resolution = torch.finfo(rhs.dtype).eps ** 0.5
         floor = size * (4 * resolution if self.probe is None else finest_accuracy(rhs.dtype))
-        length = resolution * inner.point.extent.clamp_min(1)
+        length = _probe_length(inner.point)
         active, residual, iterations = size > 0, size, 1
         while iterations < setting_at(self.steps, step) and active.any():
             iterations += 1

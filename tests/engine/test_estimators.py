@@ -43,8 +43,8 @@ BY_BUDGET = {
     "RieBO": lambda n: RieBO(inner_lr=0.4, inner_steps=n, linear_steps=n),
     "AdaRHD cg": lambda n: AdaRHD(0.5, total_steps=round(10 ** (n / 2.5))),
     "AdaRHD gd": lambda n: AdaRHD(0.5, "gd", total_steps=round(10 ** (n / 2.5))),
-    "BFGS": lambda n: QNBO(inner_steps=n, linear_steps=n, initial_scale=0.4),
-    "SR1": lambda n: QNBO(update="sr1", inner_steps=n, linear_steps=n, initial_scale=0.4),
+    "BFGS": lambda n: QNBO(inner_steps=n, linear_steps=n),
+    "SR1": lambda n: QNBO(update="sr1", inner_steps=n, linear_steps=n),
 }
 
 
@@ -55,7 +55,7 @@ def test_each_estimate_converges_as_its_budget_grows(name, inner, tasks):
     wanted = exact_hypergradient(module, batch)
     errors = [
         relative_error(rbo.hypergradient(module, batch, method=BY_BUDGET[name](n)), wanted)
-        for n in (2, 5, 40)
+        for n in (2, 10, 40)
     ]
     assert errors[0] > errors[1] > errors[2] and errors[0] > 1e-3 and errors[2] < 1e-5
 

@@ -46,6 +46,12 @@ def test_each_method_solves_a_small_problem_with_its_defaults(name):
     torch.testing.assert_close(module.x.detach(), module.optimum(), rtol=0, atol=1e-3)
 
 
+def test_qnbo_measures_the_scale_that_its_probes_need():
+    module = Quadratic(size=30, condition=16.0, method=QNBO(0.3))
+    module.x.data = module.optimum() + 0.01
+    assert rbo.solve(module, NOTHING, tol=1e-3, max_steps=40).converged
+
+
 @pytest.mark.parametrize("method", [Auto(), Newton()])
 @pytest.mark.parametrize("outer", [name for name in GEOMETRIES if "Euclidean" not in name])
 def test_the_tuning_free_methods_reach_a_stationary_point_on_every_manifold(outer, method):
