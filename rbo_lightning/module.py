@@ -35,8 +35,8 @@ from .tangent import Point
 _GUARDED_HOOKS = {
     "on_train_start": "_begin_training",
     "on_before_optimizer_step": "_judge_gradients",
-    "on_save_checkpoint": "_store",
-    "on_load_checkpoint": "_restore",
+    "on_save_checkpoint": "_write_checkpoint_entry",
+    "on_load_checkpoint": "_read_checkpoint_entry",
 }
 
 
@@ -98,8 +98,11 @@ class BilevelModule(Solvable, Recorded, lightning.LightningModule):
     def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
         self._state.index, self.stage = self.global_step, "train"
         outcome = self._current_objective().evaluate(batch)
-        metrics = mean_over_ranks(self._metrics(outcome.point, outcome.batch), outcome.weight, self._ranks())
-        for name, value in {**outcome.statistics, **metrics}.items():
+        metrics = mean_over_ranks(
+            self._mean_metrics(outcome.point, outcome.batch), outcome.weight, self._ranks()
+        )
+        figures: dict[str, float | Tensor] = {**outcome.statistics, **metrics}
+        for name, value in figures.items():
             self._log_step(f"train/{name}", value, prog_bar=name in ("outer_loss", "accuracy"))
         for name, count in asdict(self._state.counts).items():
             self._log_step(f"oracles/{name}", count)
@@ -138,10 +141,13 @@ class BilevelModule(Solvable, Recorded, lightning.LightningModule):
         checkpoint = read(checkpoint_path, "cpu", weights_only)
         if offset is not None:
             checkpoint_path.seek(offset)
-        arguments = entry.constructor_arguments(cls, checkpoint, kwargs, strict is not False)  # type: ignore[arg-type]
+        stored = entry.entry_for(cls, checkpoint, strict is not False)  # type: ignore[arg-type]
+        # A file of hyperparameters, or those of a LightningCLI, say for themselves how to build the module.
+        if stored and hparams_file is None and "_instantiator" not in checkpoint.get("hyper_parameters", {}):
+            kwargs = entry.constructor_arguments(cls, stored, kwargs)  # type: ignore[arg-type]
         del checkpoint
         return super().load_from_checkpoint(
-            checkpoint_path, map_location, hparams_file, strict, weights_only is not False, **arguments
+            checkpoint_path, map_location, hparams_file, strict, weights_only is not False, **kwargs
         )
 
     def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
@@ -181,10 +187,10 @@ class BilevelModule(Solvable, Recorded, lightning.LightningModule):
         for name, value in objective.measure().items():
             self._log_step(f"train/{name}", value)
 
-    def _store(self, checkpoint: dict[str, Any]) -> None:
+    def _write_checkpoint_entry(self, checkpoint: dict[str, Any]) -> None:
         entry.store(self, checkpoint, self._ranks())
 
-    def _restore(self, checkpoint: dict[str, Any]) -> None:
+    def _read_checkpoint_entry(self, checkpoint: dict[str, Any]) -> None:
         self._state = entry.restore(self, checkpoint)
 
     def _ranks(self) -> Ranks:
@@ -222,16 +228,15 @@ class BilevelModule(Solvable, Recorded, lightning.LightningModule):
         point, problem = self._adapt(batch, ranks)
         with solving(self, problem.device), torch.no_grad():
             losses, count = losses_and_count(problem, point, batch)
-        metrics = self._metrics(point, problem.batch)
+        metrics = self._mean_metrics(point, problem.batch)
+        metrics = mean_over_ranks(metrics, problem.weights["outer_loss"], problem.ranks)
         # Lightning averages the ranks' counts as integers, so they are made multiples of the number of ranks.
         weight = count * ranks.size
-        for name, value in (
-            losses | mean_over_ranks(metrics, problem.weights["outer_loss"], problem.ranks)
-        ).items():
+        for name, value in (losses | metrics).items():
             self.log(f"{stage}/{name}", value, batch_size=weight, sync_dist=True, prog_bar=name == "accuracy")
         return losses["outer_loss"]
 
-    def _metrics(self, point: Point, batch: Any) -> dict[str, Tensor]:
+    def _mean_metrics(self, point: Point, batch: Any) -> dict[str, Tensor]:
         with solving(self, self.device), torch.no_grad():
             metrics = self.compute_metrics(dict(point.tensors), batch)
         return {

@@ -54,7 +54,7 @@ def store(module: Any, checkpoint: dict[str, Any], ranks: Ranks) -> None:
 def restore(module: Any, checkpoint: dict[str, Any]) -> State:
     """The solvers' state. A Trainer that is resuming also gets its position."""
     # Without a Trainer, load_from_checkpoint has done the strict check.
-    entry = _entry(type(module), checkpoint, strict=module._trainer is not None and module.strict_loading)
+    entry = entry_for(type(module), checkpoint, strict=module._trainer is not None and module.strict_loading)
     loop = _loop_of(module)
     if loop is not None and module.trainer.state.fn == "fit":
         if "optimizer_states" not in checkpoint:
@@ -66,12 +66,7 @@ def restore(module: Any, checkpoint: dict[str, Any]) -> State:
     return State() if entry is None else State.from_plain(entry["state"])
 
 
-def constructor_arguments(
-    cls: type, checkpoint: dict[str, Any], given: dict[str, Any], strict: bool
-) -> dict[str, Any]:
-    entry = _entry(cls, checkpoint, strict)
-    if entry is None or "_instantiator" in checkpoint.get("hyper_parameters", {}):
-        return given
+def constructor_arguments(cls: type, entry: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
     parameters = inspect.signature(cls.__init__).parameters  # type: ignore[misc]
     takes_any = any(x.kind is x.VAR_KEYWORD for x in parameters.values())
     if any(x.kind is x.VAR_POSITIONAL and name in entry["arguments"] for name, x in parameters.items()):
@@ -91,7 +86,7 @@ def constructor_arguments(
     return {name: from_plain(x) for name, x in entry["arguments"].items() if wanted(name)} | given
 
 
-def _entry(cls: type, checkpoint: dict[str, Any], strict: bool) -> dict[str, Any] | None:
+def entry_for(cls: type, checkpoint: dict[str, Any], strict: bool) -> dict[str, Any] | None:
     """None if the checkpoint is another task's, and that is allowed."""
     entry = checkpoint.get(KEY)
     if entry is not None:

@@ -44,7 +44,9 @@ class EpochLoop(_TrainingEpochLoop):
         if not interrupted and self._should_accumulate():
             parameters = trainable(trainer.lightning_module)  # type: ignore[arg-type]
             own = [torch.zeros_like(x) if x.grad is None else x.grad.to_dense() for x in parameters.values()]
-            gradients = dict(zip(parameters, ranks.mean_each(own), strict=True))
+            # After fit the module is back on the CPU, where NCCL cannot reach it.
+            means = ranks.mean_each([x.to(trainer.strategy.root_device) for x in own])
+            gradients = dict(zip(parameters, means, strict=True))
         now = self._random_before_validation or self._capture()
         return {
             "epoch": self._epoch,

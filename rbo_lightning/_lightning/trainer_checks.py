@@ -4,6 +4,7 @@ from typing import Any
 
 import geoopt
 import lightning
+from lightning.pytorch.callbacks import StochasticWeightAveraging, WeightAveraging
 
 from .._ranks import Ranks
 from .._solvable import Solvable, require_trainable
@@ -46,6 +47,12 @@ def check_batch_counts(own: Any, ranks: Ranks) -> None:
 
 def check_optimizers(module: Solvable, trainer: lightning.Trainer) -> None:
     curved = {id(x): name for name, x in require_trainable(module).items() if manifold_of(x) is not None}
+    for callback in trainer.callbacks:  # type: ignore[attr-defined]
+        if curved and isinstance(callback, StochasticWeightAveraging | WeightAveraging):
+            raise ConfigurationError(
+                f"{type(callback).__name__} would average {', '.join(map(repr, curved.values()))} off the "
+                "manifold. Drop the callback."
+            )
     for optimizer in trainer.optimizers:
         if isinstance(optimizer, Search) and (
             trainer.accumulate_grad_batches > 1 or trainer.gradient_clip_val

@@ -65,7 +65,8 @@ class SHINE(Method):
         inner_steps: BFGS steps per outer step.
         opa_every: Add a pair in the direction that the outer loss needs (OPA) before every so many steps.
             None adds none.
-        initial_scale: The first estimate of the inverse Hessian, as a multiple of the identity.
+        initial_scale: The first estimate of the inverse Hessian, as a multiple of the identity. None
+            measures one over the largest curvature.
         memory: Keep only this many pairs.
     """
 
@@ -75,7 +76,7 @@ class SHINE(Method):
         inner_lr: float = 1.0,
         inner_steps: int = 30,
         opa_every: int | None = 5,
-        initial_scale: float = 1.0,
+        initial_scale: float | None = None,
         memory: int | None = None,
     ) -> None:
         inner = (

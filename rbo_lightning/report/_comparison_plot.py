@@ -35,7 +35,15 @@ _COLOURS = {
 }
 _SPARE_COLOURS = ("#3b4cc0", "#d55e00", "#6b8e23", "#ad1457", "#00695c", "#b39ddb")
 _MARKERS = ("", "o", "s", "^", "D", "v", "P")
-_DASHES = ("-", (0, (6, 2)), (0, (6, 2, 1, 2)), (0, (3, 2)), (0, (1, 1.5)), (0, (6, 1.5, 1, 1.5, 1, 1.5)))
+_DASHES = (
+    "-",
+    (0, (6, 2)),
+    (0, (6, 2, 1, 2)),
+    (0, (3, 2)),
+    (0, (1, 1.5)),
+    (0, (6, 1.5, 1, 1.5, 1, 1.5)),
+    (0, (1, 3.5)),
+)
 _LABELS = {"hypergradient_error": "error of the method's hypergradient", "step": "outer steps"}
 _QUANTITIES = ("outer_loss", "hypergradient_norm", "hypergradient_error")
 

@@ -2,13 +2,11 @@
 
 from dataclasses import dataclass
 
-import torch
-
 from ..parts import Step
 from ..problem import Evaluation
 from ..tangent import norm
 from ._secants import Secants
-from .quasi_newton import QuasiNewton, gradient_change
+from .quasi_newton import QuasiNewton, gradient_change, probe_length
 
 
 @dataclass(frozen=True)
@@ -33,6 +31,5 @@ class OuterAwareQuasiNewton(QuasiNewton):
             return
         point = current.point
         guess = secants.apply(current.problem.outer(point).gradient)
-        length = torch.finfo(point.dtype).eps ** 0.5 * point.extent.clamp_min(1)
-        stretch = (length / norm(guess)).nan_to_num(1, posinf=1)
+        stretch = (probe_length(point) / norm(guess)).nan_to_num(1, posinf=1)
         secants.add(guess, gradient_change(current, stretch * guess) / stretch)

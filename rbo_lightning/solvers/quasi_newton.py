@@ -30,14 +30,14 @@ class _Recursion(Part):
         return Secants(self.update, scale, self.memory)
 
 
-def _probe_length(point: Point) -> Tensor:
+def probe_length(point: Point) -> Tensor:
     """Short enough for a difference of gradients to act as a derivative, and long enough for rounding."""
     return torch.finfo(point.dtype).eps ** 0.5 * point.extent.clamp_min(1)
 
 
 def _largest_curvature(evaluation: Evaluation, step: Step) -> Tensor:
     """The Hessian's largest eigenvalue, roughly, by a power iteration that goes on from step to step."""
-    point, length = evaluation.point, _probe_length(evaluation.point)
+    point, length = evaluation.point, probe_length(evaluation.point)
     vector, probes = step.memory.get("stiffest direction"), 1
     if vector is None:
         vector, probes = (point.zeros() + 1).cumsum(-1).square().cos(), 4
@@ -168,7 +168,7 @@ class SecantProbes(_Recursion, LinearSolver):
         solution = secants.apply(rhs) if start is None else start
         resolution = torch.finfo(rhs.dtype).eps ** 0.5
         floor = size * (4 * resolution if self.probe is None else finest_accuracy(rhs.dtype))
-        length = _probe_length(inner.point)
+        length = probe_length(inner.point)
         active, residual, iterations = size > 0, size, 1
         while iterations < setting_at(self.steps, step) and active.any():
             iterations += 1

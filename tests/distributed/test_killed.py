@@ -9,6 +9,7 @@ import pytest
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins.environments import SLURMEnvironment
+from lightning.pytorch.trainer.connectors import signal_connector
 
 import rbo_lightning as rbo
 from tests.distributed.ranks import launch, on_ranks, own, ranks_trainer
@@ -87,9 +88,13 @@ def test_a_save_that_fails_on_rank_zero_ends_both(tmp_path):
     assert_resumes("loader", tmp_path, 2, step=2)
 
 
-def train_under_slurm(folder):
-    from lightning.pytorch.trainer.connectors import signal_connector
+@pytest.mark.slow
+def test_sigterm_within_a_step_lets_both_ranks_finish_it(tmp_path):
+    launch(train, "loader", tmp_path, [Signal(4, number=signal.SIGTERM)])
+    assert_resumes("loader", tmp_path, 2, step=5)
 
+
+def train_under_slurm(folder):
     rank, commands = os.environ["LOCAL_RANK"], []
     os.environ.update(
         SLURM_NTASKS="2",

@@ -5,10 +5,11 @@ import csv
 import geoopt
 import pytest
 import torch
-from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint, WeightAveraging
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.plugins import MixedPrecision
 from lightning.pytorch.strategies import DeepSpeedStrategy, FSDPStrategy, ModelParallelStrategy
+from lightning.pytorch.tuner import Tuner
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import rbo_lightning as rbo
@@ -92,6 +93,17 @@ def test_early_stopping_checkpoints_and_loggers_see_the_metrics(float64, tmp_pat
     )
     (tested,) = fitter.test(dataloaders=loader(regression()), ckpt_path="best", verbose=False)
     assert tested["test/error"] == pytest.approx(min(errors), rel=1e-4)
+
+
+def test_the_learning_rate_finder_leaves_the_module_as_it_was(float64, tmp_path):
+    module, fitter = Ridge(method=cheap("RHGD")), trainer(max_steps=2, default_root_dir=tmp_path)
+    search = Tuner(fitter).lr_find(
+        module, loader(regression()), num_training=3, max_lr=0.1, update_attr=False
+    )
+    assert len(search.results["loss"]) == 3
+    fitter.fit(module, loader(regression()))
+    wanted = fitted(Ridge(method=cheap("RHGD")), regression(), regression())
+    torch.testing.assert_close(module.state_dict(), wanted.state_dict())
 
 
 def test_evaluation_weights_a_shared_problems_batches_by_their_samples(float64):
@@ -180,6 +192,7 @@ def test_the_gradient_scaler_skips_a_step_that_overflows():
         (lambda: {"precision": "16-true"}, "16-true"),
         (half_precision, "16-mixed"),
         (lambda: {"accumulate_grad_batches": 2}, "accumulate_grad_batches"),
+        (lambda: {"callbacks": WeightAveraging()}, "WeightAveraging would average 'frame'"),
         (lambda: {"gradient_clip_val": 1}, "gradient_clip_val"),
     ],
 )

@@ -139,6 +139,18 @@ def test_a_loader_that_cannot_be_replayed_is_pointed_out(tmp_path):
         trainer(max_steps=2).fit(Ridge(), DataLoader(Stream(), None), ckpt_path=saver.best_model_path)
 
 
+def test_lightnings_default_checkpoint_and_progress_bar_resume(tmp_path):
+    def fit(path=None, **limit):
+        seed(0 if path is None else 1)
+        module, data = noisy_run("loader")
+        fitter = lightning.Trainer(accelerator="cpu", default_root_dir=tmp_path, **limit)
+        fitter.fit(module, **data, ckpt_path=path)
+        return outcome(module), fitter.checkpoint_callback.best_model_path
+
+    resumed, _ = fit(fit(max_steps=2)[1], max_epochs=2)
+    torch.testing.assert_close(resumed, fit(max_epochs=2)[0], rtol=0, atol=0)
+
+
 def test_resuming_with_another_optimiser_is_refused(tmp_path):
     fitter = trainer(max_steps=1)
     fitter.fit(Ridge(), loader(regression()))
