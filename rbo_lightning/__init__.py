@@ -18,7 +18,7 @@ from .errors import (
 if TYPE_CHECKING:
     from . import data, estimators, linalg, manifolds, methods, models, optim, solvers, tasks
     from ._argmin import argmin
-    from ._recipe import Recorded
+    from ._support.recipe import Recorded
     from .check import check_hypergradient
     from .driver import Result, Status, solve
     from .functional import (
@@ -73,7 +73,7 @@ warnings.filterwarnings("ignore", message=r".*torch\.jit\.script.*")
 _HOMES = {
     "BilevelModule": "module",
     "Method": "method",
-    "Recorded": "_recipe",
+    "Recorded": "_support.recipe",
     "Result": "driver",
     "Status": "driver",
     "argmin": "_argmin",

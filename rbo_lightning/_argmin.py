@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._autograd import pull_back, recordable, solving
-from ._checks import require_finite
-from ._ranks import ALONE
-from ._setup import device_of, set_up
-from ._state import State
-from ._statement import Statement, Variables
+from ._core.autograd import pull_back, recordable, solving
+from ._core.checks import require_finite
+from ._core.ranks import ALONE
+from ._core.statement import Statement, Variables
+from ._engine.setup import device_of, set_up
+from ._engine.state import State
 from .errors import ConfigurationError
 from .solvers import ConjugateGradient, NewtonCG
 from .solvers.base import NON_FINITE_HESSIAN

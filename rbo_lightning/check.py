@@ -9,11 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._autograd import recording
-from ._engine import adapt
-from ._solvable import Solvable, require_trainable
-from ._state import State
-from ._tree import map_tensors
+from ._core.autograd import recording
+from ._engine.evaluation import adapt
+from ._engine.solvable import Solvable, require_trainable
+from ._engine.state import State
+from ._support.tree import map_tensors
 from .errors import ProblemError
 from .functional import hypergradient
 from .method import Method

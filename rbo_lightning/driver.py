@@ -10,13 +10,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._autograd import pull_back, recording
-from ._engine import Outcome, evaluate
-from ._objective import Objective
-from ._running import RunningStatistics
-from ._solvable import Solvable, require_trainable
-from ._state import State
-from ._statement import Variables
+from ._core.autograd import pull_back, recording
+from ._core.statement import Variables
+from ._engine.evaluation import Outcome, evaluate
+from ._engine.objective import Objective
+from ._engine.running import RunningStatistics
+from ._engine.solvable import Solvable, require_trainable
+from ._engine.state import State
 from .errors import BilevelError, ConfigurationError
 from .methods import Auto
 from .optim.base import assign

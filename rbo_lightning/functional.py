@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._autograd import pull_back, recordable, recording
-from ._checks import matching, require_finite
-from ._engine import adapt, evaluate
-from ._running import RunningStatistics
-from ._second_order import SecondOrder
-from ._solvable import Solvable, require_trainable
-from ._statement import Variables
+from ._core.autograd import pull_back, recordable, recording
+from ._core.checks import matching, require_finite
+from ._core.statement import Variables
+from ._engine.evaluation import adapt, evaluate
+from ._engine.running import RunningStatistics
+from ._engine.second_order import SecondOrder
+from ._engine.solvable import Solvable, require_trainable
 from .errors import ConfigurationError
 from .method import Method
 from .methods import Auto

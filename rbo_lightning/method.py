@@ -1,6 +1,6 @@
 """A bilevel algorithm as a choice of three parts."""
 
-from ._recipe import Recorded, arguments_of
+from ._support.recipe import Recorded, arguments_of
 from .errors import ConfigurationError
 from .estimators import Estimator, Implicit
 from .optim import OuterOptimizer, SelfTuning

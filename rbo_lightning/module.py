@@ -11,20 +11,20 @@ from lightning.pytorch.utilities.model_helpers import _restricted_classmethod
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
 
-from ._autograd import solving
-from ._engine import adapt
+from ._core.autograd import solving
+from ._core.ranks import ALONE, Ranks
+from ._core.statement import Variables
+from ._engine.evaluation import adapt
+from ._engine.objective import Objective
+from ._engine.solvable import Solvable, require_trainable
+from ._engine.state import State
 from ._lightning import checkpoint as entry
 from ._lightning.attach import attach
 from ._lightning.checkpoint_io import read
 from ._lightning.epoch_loop import EpochLoop
 from ._lightning.evaluation import losses_and_count, mean_over_ranks
 from ._lightning.trainer_checks import check_batch_counts, check_optimizers, check_settings
-from ._objective import Objective
-from ._ranks import ALONE, Ranks
-from ._recipe import Recorded
-from ._solvable import Solvable, require_trainable
-from ._state import State
-from ._statement import Variables
+from ._support.recipe import Recorded
 from .errors import ConfigurationError
 from .method import Method
 from .methods import Auto

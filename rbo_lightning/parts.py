@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._recipe import Recorded
+from ._support.recipe import Recorded
 from .errors import ConfigurationError
 from .tangent import Point
 

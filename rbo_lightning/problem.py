@@ -9,11 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._autograd import FixedNoise, pull_back
-from ._checks import check_loss, explain_dtype_clash, matching, require_finite
-from ._outer import OuterVariables
-from ._ranks import ALONE, Ranks
-from ._statement import Statement, Variables, overrides
+from ._core.autograd import FixedNoise, pull_back
+from ._core.checks import check_loss, explain_dtype_clash, matching, require_finite
+from ._core.outer import OuterVariables
+from ._core.ranks import ALONE, Ranks
+from ._core.statement import Statement, Variables, overrides
 from .errors import ProblemError
 from .tangent import Point, norm
 

@@ -24,7 +24,9 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", text(page), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.stem
+)
 def test_python_blocks_run_in_order(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     script = types.ModuleType("page")
@@ -64,6 +66,9 @@ def test_the_readme_lists_every_page():
 
 def test_every_exported_name_is_documented():
     packages = [name for name in rbo.__all__ if isinstance(getattr(rbo, name), types.ModuleType)]
-    names = {*rbo.__all__, *(n for p in packages for n in importlib.import_module(f"rbo_lightning.{p}").__all__)}
+    names = {
+        *rbo.__all__,
+        *(n for p in packages for n in importlib.import_module(f"rbo_lightning.{p}").__all__),
+    }
     words = set(re.findall(r"\w+", text(ROOT / "docs" / "reference.md")))
     assert sorted(names - words) == []

@@ -12,7 +12,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.trainer.states import RunningStage
 from torch.utils.data import DataLoader, DistributedSampler
 
-from .._autograd import matmul_precision
+from .._core.autograd import matmul_precision
 from .checkpoint_io import AtomicCheckpointIO
 from .epoch_loop import EpochLoop
 from .loaders import drop_padding
@@ -22,9 +22,9 @@ def attach(trainer: Trainer) -> None:
     """Parts that the user has replaced are left alone."""
     if type(trainer.strategy.checkpoint_io) is TorchCheckpointIO:
         trainer.strategy.checkpoint_io = AtomicCheckpointIO()
-    loop: Any = trainer.fit_loop.epoch_loop
-    if type(loop) is not _TrainingEpochLoop:
+    if type(trainer.fit_loop.epoch_loop) is not _TrainingEpochLoop:
         return
+    loop: Any = trainer.fit_loop.epoch_loop
     loop.__class__ = EpochLoop
     optimization = loop.automatic_optimization
     optimization._optimizer_step = partial(_step_in_full_precision, optimization._optimizer_step)

@@ -6,11 +6,11 @@ from typing import Any
 
 from torch import Tensor
 
-from .._ranks import Ranks
-from .._recipe import NotPlain, arguments_of, class_path, from_plain, to_plain
-from .._setup import trainable
-from .._solvable import Solvable
-from .._state import State
+from .._core.ranks import Ranks
+from .._engine.setup import trainable
+from .._engine.solvable import Solvable
+from .._engine.state import State
+from .._support.recipe import NotPlain, arguments_of, class_path, from_plain, to_plain
 from ..errors import CheckpointError
 from .epoch_loop import EpochLoop
 

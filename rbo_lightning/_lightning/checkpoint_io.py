@@ -12,7 +12,7 @@ import torch
 from lightning.fabric.utilities.cloud_io import _load
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from .._files import write_atomically
+from .._support.files import write_atomically
 from ..errors import BilevelError, CheckpointError
 
 

@@ -12,8 +12,8 @@ import torch
 from lightning.pytorch.loops import _TrainingEpochLoop
 from lightning.pytorch.utilities.model_helpers import is_overridden
 
-from .._ranks import Ranks
-from .._setup import trainable
+from .._core.ranks import Ranks
+from .._engine.setup import trainable
 from ..errors import CheckpointError
 from . import random_state
 from .loaders import generators_of, is_replayable, keeps_position
@@ -24,6 +24,7 @@ Position = dict[str, Any]
 class EpochLoop(_TrainingEpochLoop):
     """A Trainer's loop takes on this class after it is made, so the defaults are class attributes."""
 
+    batch_progress: Any  # Lightning's annotation lacks the `processed` count
     resume_from: Position | None = None
     between_steps: Callable[[], None] | None = None
     _epoch: int | None = None
@@ -36,7 +37,8 @@ class EpochLoop(_TrainingEpochLoop):
         if self.resume_from is not None or self._epoch is None:
             return self.resume_from
         trainer, batches = self.trainer, self.batch_progress.current
-        epochs, interrupted = trainer.fit_loop.epoch_progress.current, batches.ready > batches.processed
+        epochs: Any = trainer.fit_loop.epoch_progress.current
+        interrupted = batches.ready > batches.processed
         stage = "between" if interrupted else self._stage
         if epochs.processed > self._epoch:
             stage = "closed" if epochs.completed > self._epoch else "closing"

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._ranks import Ranks, rows_read
+from .._core.ranks import Ranks, rows_read
 from ..problem import Problem
 from ..tangent import Point
 

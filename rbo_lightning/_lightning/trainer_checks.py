@@ -6,8 +6,8 @@ import geoopt
 import lightning
 from lightning.pytorch.callbacks import StochasticWeightAveraging, WeightAveraging
 
-from .._ranks import Ranks
-from .._solvable import Solvable, require_trainable
+from .._core.ranks import Ranks
+from .._engine.solvable import Solvable, require_trainable
 from ..errors import ConfigurationError
 from ..optim._search import Search
 from ..tangent import manifold_of

@@ -9,7 +9,7 @@ from lightning.pytorch import Callback, Trainer, seed_everything
 from lightning.pytorch.utilities import move_data_to_device
 from lightning.pytorch.utilities.model_helpers import is_overridden
 
-from .._tree import tensors_in
+from .._support.tree import tensors_in
 from ..data import FullBatchDataModule
 from ..errors import ConfigurationError
 from ..module import BilevelModule

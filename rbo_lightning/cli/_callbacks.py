@@ -11,8 +11,8 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint
 from lightning.pytorch.utilities.model_helpers import is_overridden
 
-from .._files import write_atomically
 from .._lightning.loaders import is_replayable, keeps_position
+from .._support.files import write_atomically
 from ._checkpoints import SavedRun
 from ._console import lost_peer, quieten, tell
 from ._log import RunLog

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import yaml
 
-from .._text import decode_text
+from .._support.text import decode_text
 from ..errors import ConfigurationError, DataError
 from ._console import suggestion
 

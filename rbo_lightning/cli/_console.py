@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-from .._files import DISK_FULL
+from .._support.files import DISK_FULL
 from ..errors import BilevelError, ConfigurationError, ConvergenceWarning
 
 # Advice that does not apply here, and notices between our dependencies that a user cannot act on.

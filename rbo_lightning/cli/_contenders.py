@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .. import estimators, methods, optim, solvers
-from .._recipe import Recorded
+from .._support.recipe import Recorded
 from ..errors import ConfigurationError
 from ..method import Method
 from ._console import suggestion

@@ -11,10 +11,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._autograd import pull_back, recording, solving
-from .._engine import adapt, evaluate
-from .._setup import Embedding, trainable
-from .._state import State
+from .._core.autograd import pull_back, recording, solving
+from .._engine.evaluation import adapt, evaluate
+from .._engine.setup import Embedding, trainable
+from .._engine.state import State
 from ..errors import ConvergenceWarning, DivergenceError
 from ..methods import Auto
 from ..module import BilevelModule

@@ -11,7 +11,7 @@ from typing import Any
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.utilities import rank_zero_only
 
-from .._files import write_atomically, writing
+from .._support.files import write_atomically, writing
 
 _FLUSH_SECONDS = 5.0
 

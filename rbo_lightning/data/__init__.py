@@ -1,5 +1,6 @@
 """Datamodules. The plain readers are in this package's modules, one for each data set."""
 
+from .arrays import check_spd
 from .domains import DomainArrays, DomainPair, OfficeCaltech
 from .episodes import ClassImages, Episodes, EpisodicDataModule, Preprocessing
 from .fc100 import FC100
@@ -52,4 +53,5 @@ __all__ = [
     "Samples",
     "Slalom",
     "SparseBinary",
+    "check_spd",
 ]

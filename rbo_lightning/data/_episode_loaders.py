@@ -27,7 +27,7 @@ class Position:
         """Without those of a step that is still under way."""
         if trainer is None:
             return self.episodes
-        batches = trainer.fit_loop.epoch_loop.batch_progress.current
+        batches: Any = trainer.fit_loop.epoch_loop.batch_progress.current
         return self.episodes - (self.last_step if batches.ready > batches.processed else 0)
 
 

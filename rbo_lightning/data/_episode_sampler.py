@@ -121,7 +121,7 @@ def _plan(
     if shape.within_group and data.groups is None:
         raise DataError(f"The {split} classes have no groups. Set {prefix}within_group to false.")
     pools: dict[Hashable, list[int]] = {}
-    for label in np.flatnonzero(sizes >= needed):
+    for label in np.flatnonzero(sizes >= needed).tolist():
         group = data.groups[label] if shape.within_group and data.groups is not None else None
         pools.setdefault(group, []).append(label)
     most = max(map(len, pools.values()), default=0) * len(shape.poses)

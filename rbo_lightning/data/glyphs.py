@@ -71,7 +71,7 @@ def _distinct_drawings() -> dict[str, np.ndarray]:
         alike |= _correlations(drawings[:, column]) > _LOOK_ALIKE
     inked = drawings.any((2, 3))
     kept: list[int] = []
-    for row in np.flatnonzero(inked.sum(1) >= _FEWEST_TYPEFACES):
+    for row in np.flatnonzero(inked.sum(1) >= _FEWEST_TYPEFACES).tolist():
         if not alike[row, kept].any():
             kept.append(row)
     return {characters[row]: _distort(drawings[row, inked[row]], characters[row]) for row in kept}

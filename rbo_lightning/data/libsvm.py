@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from .._text import decode_text
+from .._support.text import decode_text
 from ..errors import ConfigurationError, DataError
 from ._cache import Arrays, cached
 from ._download import Remote

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._text import read_table
+from .._support.text import read_table
 from ..errors import DataError
 from ._cache import Arrays, cached
 from ._download import Remote

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from .._checks import require_finite
+from .._core.checks import require_finite
 from ..errors import ConfigurationError
 from ..parts import Step
 from ..problem import Problem

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from .._statement import Variables
+from .._core.statement import Variables
 from ..parts import Step
 from ..problem import Evaluation, Problem
 from ..solvers import InnerSolution, InnerSolver

@@ -6,7 +6,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from .._checks import require_finite
+from .._core.checks import require_finite
 from ..errors import ConfigurationError
 from ..parts import Step
 from ..problem import Evaluation, Problem

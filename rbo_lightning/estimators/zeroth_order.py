@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import torch
 
-from .._autograd import FixedNoise
-from .._tree import tensors_in
+from .._core.autograd import FixedNoise
+from .._support.tree import tensors_in
 from ..parts import Step
 from ..problem import Problem
 from ..solvers import InnerSolution, InnerSolver

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.utils.checkpoint import checkpoint
 
-from .._recipe import Recorded
+from .._support.recipe import Recorded
 from ..errors import ConfigurationError
 from ..manifolds import Stiefel
 

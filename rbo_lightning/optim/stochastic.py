@@ -16,6 +16,9 @@ from .base import Objective, OuterOptimizer, assign, point_of, require_finite_st
 class _Guarded(geoopt.optim.mixin.OptimMixin, torch.optim.Optimizer):
     """Undoes a step that overflows, and removes the drift off the manifolds that geoopt's steps build up."""
 
+    def __init__(self, parameters: Sequence[Tensor], **settings: Any) -> None:
+        super().__init__(parameters, **settings)
+
     def step(self, closure: Any = None) -> Any:
         loss = None if closure is None else closure()
         parameters = [x for group in self.param_groups for x in group["params"] if x.grad is not None]

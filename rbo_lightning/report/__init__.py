@@ -1,3 +1,3 @@
-"""The files that the command line writes. Their formats are public; this code is not."""
+"""The files that the command line writes. Their formats are public, and of this code only `suspects`."""
 
 __all__: list[str] = []

@@ -12,7 +12,7 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
-from .._files import write_atomically
+from .._support.files import write_atomically
 from ._result import importance, versions
 
 FORMAT_VERSION = 1

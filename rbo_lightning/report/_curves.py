@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from .._files import write_atomically
+from .._support.files import write_atomically
 from ._result import INTERVAL_SUFFIX, importance
 
 Curves = dict[str, list[tuple[float, float]]]

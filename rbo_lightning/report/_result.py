@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
-from .._files import write_atomically
+from .._support.files import write_atomically
 
 FORMAT_VERSION = 1
 INTERVAL_SUFFIX = "_ci95"

@@ -1,12 +1,11 @@
 """Gradient descent with a fixed or an adaptive step: on the inner loss, and on the linear system."""
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from .._checks import TaskFailure
+from .._core.checks import TaskFailure
 from ..parts import Part, Schedule, Step, setting_at
 from ..problem import Evaluation, Problem
 from ..tangent import Point, norm
@@ -25,21 +24,6 @@ class _Descent(Part):
     def __post_init__(self) -> None:
         self._require_positive("lr", "steps", "tol", "batch_size")
 
-    def _rates(self, size: Callable[[], Tensor], step: Step) -> Iterator[Tensor | float]:
-        """The step size of each task, step after step. `size` gives the gradient norms as they are then."""
-        total: Tensor | float = self.lr**-2
-        for _ in range(int(setting_at(self.steps, step))):
-            rate: Tensor | float = self.lr
-            if self.adaptive:
-                total = total + size().square()
-                rate = total.rsqrt()
-            if self.tol is not None:
-                active = size() > setting_at(self.tol, step)
-                if not active.any():
-                    return
-                rate = rate * active.to(size().dtype)
-            yield rate
-
     def _conclude(self, solve: str, first: Tensor, last: Tensor, step: Step) -> None:
         diverged = ~last.isfinite()
         if not self.adaptive:
@@ -55,6 +39,33 @@ class _Descent(Part):
             )
         if isinstance(self.tol, int | float):
             warn_if_missed(step, solve, last, self.tol, "Raise tol or the number of steps.")
+
+
+class _Pace:
+    """The step sizes of one solve."""
+
+    def __init__(self, settings: _Descent, step: Step) -> None:
+        self.settings, self.iterations = settings, 0
+        self.budget = int(setting_at(settings.steps, step))
+        self.tol = None if settings.tol is None else setting_at(settings.tol, step)
+        self.total: Tensor | float = settings.lr**-2
+
+    def next(self, gradient: Tensor) -> Tensor | float | None:
+        """Each task's step size at this gradient, or None when the solve is over."""
+        if self.iterations == self.budget:
+            return None
+        rate: Tensor | float = self.settings.lr
+        if self.settings.adaptive or self.tol is not None:
+            size = norm(gradient.detach())
+            if self.settings.adaptive:
+                self.total = self.total + size.square()
+                rate = self.total.rsqrt()
+            if self.tol is not None:
+                if not (active := size > self.tol).any():
+                    return None
+                rate = rate * active.to(size.dtype)
+        self.iterations += 1
+        return rate
 
 
 @dataclass(frozen=True)
@@ -78,27 +89,27 @@ class GradientDescent(_Descent, InnerSolver):
 
     def solve(self, problem: Problem, start: Point, step: Step, recorded: int = 0) -> InnerSolution:
         """With `recorded`, the solution keeps its graph through that many final steps."""
-        budget = int(setting_at(self.steps, step))
+        pace = _Pace(self, step)
 
-        def evaluate(point: Point, index: int) -> Evaluation:
+        def evaluate(point: Point) -> Evaluation:
+            index, budget = pace.iterations, pace.budget
             sample = problem.sample(self.batch_size if index < budget else None, step.generator)
             if recorded and index >= budget - recorded:
                 return sample.inner(point, differentiable=True)
             return sample.inner(point, second_order=index == budget)
 
-        current = evaluate(start, 0)
+        current = evaluate(start)
         current.require_finite()
-        first, iterations = current.gradient_norm, 0
-        for rate in self._rates(lambda: current.gradient_norm, step):
-            iterations += 1
+        first = current.gradient_norm
+        while (rate := pace.next(current.gradient)) is not None:
             try:
-                current = evaluate(current.point.move(-rate * current.gradient, self.exponential), iterations)
+                current = evaluate(current.point.move(-rate * current.gradient, self.exponential))
             except torch.linalg.LinAlgError:
                 self._conclude("inner solve", first, torch.full_like(first, torch.nan), step)
         if current.problem is not problem:
             current = problem.inner(current.point)
         self._conclude("inner solve", first, current.gradient_norm + 0 * current.value, step)
-        return InnerSolution(current, iterations)
+        return InnerSolution(current, pace.iterations)
 
 
 @dataclass(frozen=True)
@@ -128,12 +139,10 @@ class LinearDescent(_Descent, LinearSolver):
 
         solution = torch.zeros_like(rhs) if start is None else start
         residual = rhs if start is None else rhs - hessian(start)
-        first = size = norm(residual)
-        iterations = 0
-        for rate in self._rates(lambda: size, step):
-            iterations += 1
+        first, pace = norm(residual), _Pace(self, step)
+        while (rate := pace.next(residual)) is not None:
             solution = solution + rate * residual
             residual = rhs - hessian(solution)
-            size = norm(residual)
+        size = norm(residual)
         self._conclude("linear solve", first, size, step)
-        return LinearSolution(solution, iterations, size)
+        return LinearSolution(solution, pace.iterations, size)

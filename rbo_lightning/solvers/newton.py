@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._checks import TaskFailure, require_finite
+from .._core.checks import TaskFailure, require_finite
 from ..parts import Step
 from ..problem import Evaluation, Problem
 from ..tangent import Point, dot, finest_accuracy, norm

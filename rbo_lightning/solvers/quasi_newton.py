@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._checks import TaskFailure, require_finite
+from .._core.checks import TaskFailure, require_finite
 from ..errors import ConfigurationError
 from ..parts import Part, Schedule, Step, require_choice, setting_at
 from ..problem import Evaluation, Problem
@@ -26,7 +26,8 @@ class _Recursion(Part):
         self._require_positive("initial_scale", "memory")
 
     def _secants(self, evaluation: Evaluation, step: Step) -> Secants:
-        scale = self.initial_scale or 1 / _largest_curvature(evaluation, step)
+        # Each recursion measures for itself: the stiffest direction differs between a start and its solution.
+        scale = self.initial_scale or 1 / _largest_curvature(evaluation, step.scoped(type(self).__name__))
         return Secants(self.update, scale, self.memory)
 
 
@@ -40,7 +41,7 @@ def _largest_curvature(evaluation: Evaluation, step: Step) -> Tensor:
     point, length = evaluation.point, probe_length(evaluation.point)
     vector, probes = step.memory.get("stiffest direction"), 1
     if vector is None:
-        vector, probes = (point.zeros() + 1).cumsum(-1).square().cos(), 4
+        vector, probes = (point.zeros() + 1).cumsum(-1).square().cos(), 8
     for _ in range(probes):
         vector = point.project(vector)
         vector = gradient_change(evaluation, length / norm(vector) * vector) / length

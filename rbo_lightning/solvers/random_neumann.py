@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._checks import TaskFailure
+from .._core.checks import TaskFailure
 from ..parts import Step
 from ..tangent import norm
 from .base import InnerSolution, LinearSolution, LinearSolver, sampled_curvature

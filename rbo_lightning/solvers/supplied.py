@@ -1,7 +1,7 @@
 """A module's own inner solution, checked before it is trusted."""
 
-from .._checks import matching
-from .._statement import overrides
+from .._core.checks import matching
+from .._core.statement import overrides
 from ..parts import Step
 from ..problem import Problem
 from ..tangent import Point

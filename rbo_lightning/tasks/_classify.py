@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import torch
 
+from .._support.recipe import class_path
 from ..data._episode_sampler import listing
 from ..data._files import File
 from ..data._images import is_image, read_images
@@ -46,9 +47,8 @@ def classify(checkpoint: PathLike, support: PathLike, query: PathLike, **argumen
 
     known = inputs(pixels[: len(examples)])
     blocks = pixels[len(examples) :].split(_QUERIES_AT_ONCE)
-    best = torch.cat([model.predict_probabilities(known, labels, inputs(block))[0] for block in blocks]).max(
-        -1
-    )
+    probabilities = torch.cat([model.predict_probabilities(known, labels, inputs(x))[0] for x in blocks])
+    best = probabilities.max(-1)
     return [
         Prediction(Path(str(file)), names[label], probability)
         for file, label, probability in zip(queries, best.indices.tolist(), best.values.tolist(), strict=True)
@@ -67,7 +67,9 @@ def _load(path: Path, arguments: dict[str, Any]) -> tuple[FewShot, Preprocessing
         raise CheckpointError(
             f"{path} is not a readable checkpoint of this library. Give a run's checkpoints/last.ckpt."
         ) from error
-    task = next((cls for cls in _family(FewShot) if f"{cls.__module__}.{cls.__qualname__}" == trained), None)
+    # A script calls its own classes __main__, so a name alone will do where it is unambiguous.
+    namesakes = {class_path(x): x for x in _family(FewShot) if x.__name__ == trained.rpartition(".")[2]}
+    task = namesakes.popitem()[1] if len(namesakes) == 1 else namesakes.get(trained)
     if task is None:
         raise CheckpointError(
             f"{path} holds a {trained}, not a FewShot. Give the checkpoint of a few-shot run; "

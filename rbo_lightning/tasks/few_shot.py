@@ -62,7 +62,7 @@ class FewShot(BilevelModule):
         _refuse_batch_statistics(self.backbone)
         self._support_loss, default_penalty, scale = _HEADS[head]
         self.head, self.penalty = head, penalty or default_penalty
-        self.decay_steps, self.bfloat16 = decay_steps, bfloat16
+        self.decay_steps, self._prefers_bfloat16 = decay_steps, bfloat16
         self.log_scale = nn.Parameter(torch.tensor(math.log(scale)))
         self._accuracies: dict[int, EpisodeAccuracy] = defaultdict(EpisodeAccuracy)
         self._loader_index = 0
@@ -158,7 +158,7 @@ class FewShot(BilevelModule):
         return self.log_scale.exp() * (batch.query @ inner["head"])
 
     def _backbone_precision(self, examples: Tensor) -> AbstractContextManager:
-        wanted = self.bfloat16 and self.training and examples.dtype == torch.float32
+        wanted = self._prefers_bfloat16 and self.training and examples.dtype == torch.float32
         kind = examples.device.type
         if wanted and not torch.is_autocast_enabled(kind) and _has_bfloat16(kind):
             return torch.autocast(kind, torch.bfloat16)
@@ -174,7 +174,7 @@ def _has_bfloat16(device_type: str) -> bool:
     """Emulated, it is several times slower than float32."""
     if device_type == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)
-    capabilities = getattr(torch.cpu, "get_capabilities", dict)()  # older versions of torch do not tell
+    capabilities: Any = getattr(torch.cpu, "get_capabilities", dict)()  # older versions of torch do not tell
     return device_type == "cpu" and bool(capabilities.get("avx512_bf16"))
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import argmin, linalg, manifolds
-from ..data.arrays import check_spd
+from ..data import check_spd
 from ..errors import DataError
 from ..method import Method
 from .full_batch import ClosedFormTask, FullBatchTask, require_positive

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rbo_lightning import DataError
-from rbo_lightning._text import decode_text, read_table
+from rbo_lightning._support.text import decode_text, read_table
 
 COLUMNS = ("filename", "label")
 cells = st.text('ab1 é猫,;"|', min_size=1, max_size=6).map(str.strip).filter(bool)

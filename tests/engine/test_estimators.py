@@ -57,7 +57,9 @@ def test_each_estimate_converges_as_its_budget_grows(name, inner, tasks):
         relative_error(rbo.hypergradient(module, batch, method=BY_BUDGET[name](n)), wanted)
         for n in (2, 10, 40)
     ]
-    assert errors[0] > errors[1] > errors[2] and errors[0] > 1e-3 and errors[2] < 1e-5
+    assert errors[0] > 1e-3 and errors[1] < errors[0] and errors[2] < 1e-5
+    # Probes are differences of gradients, so qNBO's error levels off near the root of the precision.
+    assert errors[2] < max(errors[1], 1e-6)
 
 
 def test_shared_sr1_pairs_are_exact_once_they_span_the_space():

@@ -38,7 +38,7 @@ def test_kill_during_a_write_leaves_the_previous_file(tmp_path):
     target.write_text("previous")
     script = """
 import os, pathlib, signal, sys
-from rbo_lightning._files import write_atomically
+from rbo_lightning._support.files import write_atomically
 os.fsync = lambda descriptor: os.kill(os.getpid(), signal.SIGKILL)
 write_atomically(pathlib.Path(sys.argv[1]), b"next")
 """

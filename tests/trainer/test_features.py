@@ -14,7 +14,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import rbo_lightning as rbo
 from rbo_lightning import methods
-from rbo_lightning._tree import tensors_in
+from rbo_lightning._support.tree import tensors_in
 from tests.engine.problems import Ridge, exact_objective, flat, loader, regression, trainer
 from tests.trainer.runs import Curved, cheap
 

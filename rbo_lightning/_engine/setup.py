@@ -8,15 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._checks import initial_variables
-from ._ranks import ALONE, Ranks, shard_weights
-from ._running import RunningStatistics
-from ._state import State
-from ._statement import Statement, Variables
-from ._tree import map_tensors, tensors_in
-from .manifolds._registry import check_point
-from .problem import Problem
-from .tangent import Point
+from .._core.checks import initial_variables
+from .._core.ranks import ALONE, Ranks, shard_weights
+from .._core.statement import Statement, Variables
+from .._support.tree import map_tensors, tensors_in
+from ..manifolds._registry import check_point
+from ..problem import Problem
+from ..tangent import Point
+from .running import RunningStatistics
+from .state import State
 
 
 def trainable(statement: Statement) -> Variables:

@@ -6,7 +6,7 @@ import io
 import re
 from collections.abc import Sequence
 
-from .errors import DataError
+from ..errors import DataError
 
 # UTF-32 comes first: its little-endian mark starts with that of UTF-16.
 _MARKS = (

@@ -9,7 +9,9 @@ from typing import Any, Self
 import numpy as np
 import torch
 
-from .errors import CheckpointError
+from ..errors import CheckpointError
+
+_LIBRARY = __name__.partition(".")[0]
 
 
 class NotPlain(TypeError):
@@ -31,7 +33,11 @@ class Recorded:
 
 
 def class_path(cls: type) -> str:
-    return f"{cls.__module__}.{cls.__qualname__}"
+    """For a class of this library, where it is exported: the file that defines it may move."""
+    parts = cls.__module__.split(".")
+    homes = [".".join(parts[:depth]) for depth in (1, 2)] if parts[0] == _LIBRARY else []
+    exporters = [home for home in homes if cls.__name__ in getattr(sys.modules[home], "__all__", ())]
+    return f"{[*exporters, cls.__module__][0]}.{cls.__qualname__}"
 
 
 def arguments_of(instance: Recorded) -> dict[str, Any]:
@@ -69,7 +75,7 @@ def to_plain(value: Any) -> Any:
 
 
 def from_plain(value: Any) -> Any:
-    """The inverse of `to_plain`. It builds only networks and subclasses of `Recorded`, and imports nothing."""
+    """The inverse of `to_plain`. It builds only networks and `Recorded`s, and imports only this library."""
     if type(value) in (list, tuple):
         return type(value)(map(from_plain, value))
     if not isinstance(value, dict):
@@ -82,7 +88,9 @@ def from_plain(value: Any) -> Any:
 
 def _find_class(path: str) -> type:
     home, _, name = path.rpartition(".")
-    found = getattr(sys.modules.get(home), name, None)
+    library, _, package = home.partition(".")
+    owner = getattr(sys.modules[library], package, None) if library == _LIBRARY else None
+    found = getattr(owner or sys.modules.get(home), name, None)
     if isinstance(found, type) and issubclass(found, Recorded | torch.nn.Module):
         return found
     # A class may have moved to another file, or have been defined in a script or a function.
@@ -96,6 +104,7 @@ def _find_class(path: str) -> type:
 
 
 def _subclasses(cls: type) -> Iterator[type]:
+    subclass: type
     for subclass in cls.__subclasses__():
         yield subclass
         yield from _subclasses(subclass)

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ._tree import map_tensors
+from .._support.tree import map_tensors
 
 Variables = dict[str, Tensor]
 

@@ -9,11 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._autograd import pull_back
-from ._ranks import Ranks
-from ._statement import Variables
-from .errors import ConfigurationError
-from .tangent import Point, dot
+from ..errors import ConfigurationError
+from ..tangent import Point, dot
+from .autograd import pull_back
+from .ranks import Ranks
+from .statement import Variables
 
 
 @dataclass

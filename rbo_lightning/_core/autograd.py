@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from ._tree import map_tensors
+from .._support.tree import map_tensors
 
 
 def pull_back(

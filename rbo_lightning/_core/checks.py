@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._statement import Statement, Variables
-from .errors import DivergenceError, ManifoldError, ProblemError
-from .manifolds._registry import check_point
-from .tangent import Point, manifold_of
+from ..errors import DivergenceError, ManifoldError, ProblemError
+from ..manifolds._registry import check_point
+from ..tangent import Point, manifold_of
+from .statement import Statement, Variables
 
 _ONE_DTYPE = (
     "Use one floating dtype for the parameters, the inner variables and the batch: convert them with "

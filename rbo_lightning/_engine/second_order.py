@@ -11,15 +11,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._autograd import pull_back, solving
-from ._checks import require_finite
-from ._ranks import ALONE, Ranks
-from ._running import RunningStatistics
-from ._setup import Embedding, device_of, set_up, trainable
-from ._state import State
-from ._statement import Statement
-from .solvers import InnerSolution, LinearSolver
-from .tangent import Point, norm
+from .._core.autograd import pull_back, solving
+from .._core.checks import require_finite
+from .._core.ranks import ALONE, Ranks
+from .._core.statement import Statement
+from ..solvers import InnerSolution, LinearSolver
+from ..tangent import Point, norm
+from .running import RunningStatistics
+from .setup import Embedding, device_of, set_up, trainable
+from .state import State
 
 _ACCURACY_FOR_NEWTON = 1e-4
 

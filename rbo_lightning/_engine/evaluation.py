@@ -6,21 +6,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._autograd import WithGradient, recordable, recording, solving
-from ._checks import TaskFailure
-from ._isolation import Survivors, guarded
-from ._outer import OuterVariables
-from ._ranks import ALONE, Ranks
-from ._running import RunningStatistics
-from ._setup import Embedding, Setup, device_of, set_up, trainable
-from ._state import State
-from ._statement import Statement
-from .errors import DivergenceError
-from .estimators import Estimate
-from .method import Method
-from .problem import Problem
-from .solvers import InnerSolution
-from .tangent import Point, dot
+from .._core.autograd import WithGradient, recordable, recording, solving
+from .._core.checks import TaskFailure
+from .._core.outer import OuterVariables
+from .._core.ranks import ALONE, Ranks
+from .._core.statement import Statement
+from ..errors import DivergenceError
+from ..estimators import Estimate
+from ..method import Method
+from ..problem import Problem
+from ..solvers import InnerSolution
+from ..tangent import Point, dot
+from .isolation import Survivors, guarded
+from .running import RunningStatistics
+from .setup import Embedding, Setup, device_of, set_up, trainable
+from .state import State
 
 
 @dataclass

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from .errors import BilevelError
+from ..errors import BilevelError
 
 DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
 

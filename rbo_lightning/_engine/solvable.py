@@ -2,12 +2,12 @@
 
 import torch
 
-from ._checks import check_parameters
-from ._setup import trainable
-from ._state import State
-from ._statement import Statement, Variables
-from .errors import ProblemError
-from .method import Method
+from .._core.checks import check_parameters
+from .._core.statement import Statement, Variables
+from ..errors import ProblemError
+from ..method import Method
+from .setup import trainable
+from .state import State
 
 
 class Solvable(Statement, torch.nn.Module):

@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._ranks import Ranks
-from .errors import ConvergenceWarning
-from .parts import Step
-from .problem import Counts
-from .tangent import Point
+from .._core.ranks import Ranks
+from ..errors import ConvergenceWarning
+from ..parts import Step
+from ..problem import Counts
+from ..tangent import Point
 
 _LOOSEST_ACCURACY = 1e-3
 

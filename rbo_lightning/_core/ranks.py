@@ -10,8 +10,8 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ._tree import tensors_in
-from .errors import DivergenceError, ProblemError
+from .._support.tree import tensors_in
+from ..errors import DivergenceError, ProblemError
 
 
 class _Mean(torch.autograd.Function):

@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._checks import TaskFailure
-from ._setup import Setup
-from ._state import State
-from ._tree import map_tensors
-from .errors import BilevelError, DivergenceError
+from .._core.checks import TaskFailure
+from .._support.tree import map_tensors
+from ..errors import BilevelError, DivergenceError
+from .setup import Setup
+from .state import State
 
 
 class Survivors:

@@ -7,17 +7,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._engine import Outcome, evaluate, step_size_advice
-from ._ranks import ALONE, PeerFailure, Ranks, WatchfulRanks
-from ._second_order import SecondOrder
-from ._setup import trainable
-from ._state import State
-from ._statement import Statement
-from .errors import DivergenceError
-from .method import Method
-from .optim.base import Closure, egrads_of, point_of
-from .solvers import LinearSolver
-from .tangent import finest_accuracy, norm
+from .._core.ranks import ALONE, PeerFailure, Ranks, WatchfulRanks
+from .._core.statement import Statement
+from ..errors import DivergenceError
+from ..method import Method
+from ..optim.base import Closure, egrads_of, point_of
+from ..solvers import LinearSolver
+from ..tangent import finest_accuracy, norm
+from .evaluation import Outcome, evaluate, step_size_advice
+from .second_order import SecondOrder
+from .setup import trainable
+from .state import State
 
 _GROWTH_WHEN_DIVERGING = 1e12
 

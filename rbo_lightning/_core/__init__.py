@@ -1,0 +1,1 @@
+"""What the oracles are made of: the user's hooks, checks, autograd and ranks."""

@@ -1,0 +1,1 @@
+"""From a module and a batch to the outer objective and its derivatives."""
