@@ -1,6 +1,6 @@
 # Label your own target domain: give --data.source FILE --data.target FILE
 model:
-  class_path: Adaptation
+  class_path: rbo_lightning.tasks.Adaptation
   init_args:
     entropy: 0.02
     shrinkage: 10.0
@@ -9,19 +9,19 @@ model:
       class_path: rbo_lightning.Method
       init_args:
         outer:
-          class_path: Descent
+          class_path: rbo_lightning.optim.Descent
           init_args:
             lr: 1.0
 data:
-  class_path: DomainArrays
+  class_path: rbo_lightning.data.DomainArrays
   init_args:
     dimension: 128
 trainer:
   max_steps: 50
   callbacks:
-    - class_path: EarlyStopping
+    - class_path: lightning.pytorch.callbacks.EarlyStopping
       init_args:
         monitor: train/hypergradient_norm
         stopping_threshold: 1.0e-2
         patience: 50 # only the threshold stops the run
-    - class_path: SaveTargetLabels
+    - class_path: rbo_lightning.tasks.SaveTargetLabels

@@ -1,15 +1,15 @@
 # Inverse optimal control: recover a road from an expert's drive (no data needed)
 model:
-  class_path: InverseControl
+  class_path: rbo_lightning.tasks.InverseControl
   init_args:
     method:
-      class_path: Newton
+      class_path: rbo_lightning.methods.Newton
 data:
-  class_path: Slalom
+  class_path: rbo_lightning.data.Slalom
 trainer:
   max_steps: 100
   callbacks:
-    - class_path: EarlyStopping
+    - class_path: lightning.pytorch.callbacks.EarlyStopping
       init_args:
         monitor: train/hypergradient_norm
         stopping_threshold: 1.0e-9

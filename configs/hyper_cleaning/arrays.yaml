@@ -1,10 +1,10 @@
 # Find the wrong labels in your own arrays: --data.root noisy.npz --data.trusted checked.npz
 model:
-  class_path: HyperCleaning
+  class_path: rbo_lightning.tasks.HyperCleaning
   init_args:
     penalty: 0.001
 data:
-  class_path: LabelledArrays
+  class_path: rbo_lightning.data.LabelledArrays
 trainer:
   max_steps: 12
   callbacks:

@@ -1,10 +1,10 @@
 # Find the wrong labels in Fashion-MNIST after half were replaced at random
 model:
-  class_path: HyperCleaning
+  class_path: rbo_lightning.tasks.HyperCleaning
   init_args:
     penalty: 0.001
 data:
-  class_path: FashionMNIST
+  class_path: rbo_lightning.data.FashionMNIST
   init_args:
     root: /usr/share/datasets/fashion-mnist # where the Debian package dataset-fashion-mnist puts it
     inner_samples: 50000

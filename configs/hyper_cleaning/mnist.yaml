@@ -1,10 +1,10 @@
 # Find the wrong labels in MNIST after half were replaced at random
 model:
-  class_path: HyperCleaning
+  class_path: rbo_lightning.tasks.HyperCleaning
   init_args:
     penalty: 0.001
 data:
-  class_path: MNIST
+  class_path: rbo_lightning.data.MNIST
   init_args:
     root: data
     inner_samples: 50000

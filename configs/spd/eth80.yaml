@@ -1,6 +1,6 @@
 # SPDNet on ETH-80, tested on objects that neither level saw, over 20 splits
 model:
-  class_path: SPDClassification
+  class_path: rbo_lightning.tasks.SPDClassification
   init_args:
     widths: [50, 30]
     regularization: 1.0e-3
@@ -8,11 +8,11 @@ model:
       class_path: rbo_lightning.Method
       init_args:
         outer:
-          class_path: Descent
+          class_path: rbo_lightning.optim.Descent
           init_args:
             lr: 0.5
 data:
-  class_path: ETH80
+  class_path: rbo_lightning.data.ETH80
   init_args:
     splits: 20
 trainer:

@@ -1,18 +1,18 @@
 # The papers' small SPDNet on ETH-80: 100-20-5 from a random start, by RHGD
 model:
-  class_path: SPDClassification
+  class_path: rbo_lightning.tasks.SPDClassification
   init_args:
     widths: [20, 5]
     regularization: 0.1
     start: random
     method:
-      class_path: RHGD
+      class_path: rbo_lightning.methods.RHGD
       init_args:
         outer_lr: 0.5
         inner_lr: 0.5
         inner_steps: 50
 data:
-  class_path: ETH80
+  class_path: rbo_lightning.data.ETH80
   init_args:
     splits: 20
 trainer:

@@ -1,15 +1,15 @@
 # Regression on SPD matrices through one Stiefel layer (no data needed)
 model:
-  class_path: SPDRegression
+  class_path: rbo_lightning.tasks.SPDRegression
   init_args:
     widths: [10]
     regularization: 0.1
     method:
-      class_path: Auto
+      class_path: rbo_lightning.methods.Auto
       init_args:
         full_batch: true
 data:
-  class_path: RandomSPDRegression
+  class_path: rbo_lightning.data.RandomSPDRegression
   init_args:
     samples: 1000
     dimension: 50
@@ -17,7 +17,7 @@ data:
 trainer:
   max_steps: 2000
   callbacks:
-    - class_path: EarlyStopping
+    - class_path: lightning.pytorch.callbacks.EarlyStopping
       init_args:
         monitor: train/hypergradient_norm
         stopping_threshold: 1.0e-6

@@ -1,13 +1,13 @@
 # Convolution filters and the penalty of a least-squares classifier on MNIST
 model:
-  class_path: ConvolutionTuning
+  class_path: rbo_lightning.tasks.ConvolutionTuning
   init_args:
     method:
-      class_path: Newton
+      class_path: rbo_lightning.methods.Newton
       init_args:
         max_products: 10
 data:
-  class_path: MNIST
+  class_path: rbo_lightning.data.MNIST
   init_args:
     root: data
     inner_samples: 1000

@@ -1,11 +1,11 @@
 # The penalty of a least-squares classifier on MNIST, by Newton's method
 model:
-  class_path: RidgeTuning
+  class_path: rbo_lightning.tasks.RidgeTuning
   init_args:
     method:
-      class_path: Newton
+      class_path: rbo_lightning.methods.Newton
 data:
-  class_path: MNIST
+  class_path: rbo_lightning.data.MNIST
   init_args:
     root: data
     inner_samples: 1000
@@ -14,7 +14,7 @@ data:
 trainer:
   max_steps: 30
   callbacks:
-    - class_path: EarlyStopping
+    - class_path: lightning.pytorch.callbacks.EarlyStopping
       init_args:
         monitor: train/hypergradient_norm
         stopping_threshold: 1.0e-6

@@ -104,6 +104,23 @@ def rows_read(loss: Callable[[], Tensor], embedded: Any, raw: Any) -> tuple[Tens
     return value, Counter(lengths).most_common(1)[0][0]
 
 
+def _touched_by(losses: Sequence[Callable[[], Any]], ranks: Ranks, like: Tensor) -> list[set[int]]:
+    """The tensors that each loss reads. Where a factorisation fails on one rank, all give up together."""
+    found, failure = [], None
+    try:
+        for loss in losses:
+            with _Touched() as touched:
+                loss()
+            found.append(touched.ids)
+    except torch.linalg.LinAlgError as error:
+        failure = error
+    if ranks.mean(like.new_tensor(float(failure is not None))) > 0:
+        raise DivergenceError(
+            f"A loss failed at the start of the inner solve: {failure or 'see the other ranks.'}"
+        ) from failure
+    return found
+
+
 def shard_weights(
     ranks: Ranks, raw: Any, embedded: Any, losses: Sequence[Callable[[], Any]], like: Tensor
 ) -> list[float]:
@@ -125,10 +142,8 @@ def shard_weights(
     even = (1.0,) * ranks.size
     raw_shares, embedded_shares = shares[: len(batches[0])], shares[len(batches[0]) :]
     weights = []
-    for loss in losses:
-        with _Touched() as touched:
-            loss()
-        read = {share for x, share in zip(batches[1], embedded_shares, strict=True) if id(x) in touched.ids}
+    for touched in _touched_by(losses, ranks, like):
+        read = {share for x, share in zip(batches[1], embedded_shares, strict=True) if id(x) in touched}
         candidates = read - {even}
         if not candidates:
             # If embed summed the rows away, only the raw batch can tell how many there were.

@@ -63,13 +63,13 @@ def _distinct_drawings() -> dict[str, np.ndarray]:
         if _is_basic(character) and sum(character in known for _, known in fonts) >= _FEWEST_TYPEFACES
     ]
     drawings = np.zeros((len(characters), len(fonts), _SIDE, _SIDE), np.uint8)
-    alike = np.zeros((len(characters), len(characters)), bool)
+    alike: np.ndarray = np.zeros((len(characters), len(characters)), bool)
     for column, (font, known) in enumerate(fonts):
         for row, character in enumerate(characters):
             if character in known:
                 drawings[row, column] = _draw(character, font)
         alike |= _correlations(drawings[:, column]) > _LOOK_ALIKE
-    inked = drawings.any((2, 3))
+    inked = np.asarray(drawings.any((2, 3)))
     kept: list[int] = []
     for row in np.flatnonzero(inked.sum(1) >= _FEWEST_TYPEFACES).tolist():
         if not alike[row, kept].any():

@@ -18,7 +18,7 @@ init_args:
 def test_each_method_trains_from_yaml(rbo, name):
     config = {
         "model": {
-            "class_path": "Quadratic",
+            "class_path": "rbo_lightning.tasks.Quadratic",
             "init_args": {"method": yaml.safe_load(MIXED) if name == "mixed" else name},
         },
         "data": {"class_path": "RandomQuadratic", "init_args": {"dimension": 4}},
