@@ -11,10 +11,22 @@ import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from rbo_lightning import BilevelError
+
 from .harness import Results, Row, Settings, measure
 
-ROWS = ("similarity",)
-ON_REQUEST = ()
+ROWS = (
+    "similarity",
+    "few_shot",
+    "spdnet",
+    "cleaning",
+    "tuning",
+    "growth",
+    "mini_imagenet",
+    "sampling",
+    "commands",
+)
+ON_REQUEST = ("compiled",)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -41,23 +53,28 @@ def main(arguments: Sequence[str] | None = None) -> int:
     print(f"Median {clock} time on {settings.threads} thread(s), and each process's peak resident memory.")
     failed = False
     for name in names:
-        for row in importlib.import_module(f".rows.{name}", __package__).rows(settings):
-            print(f"\n{name}: {row.title}", flush=True)
-            results = measure(row, settings)
-            failed |= bool(row.faults(results))
-            print(*(f"  {line}" for line in report(row, results)), sep="\n", flush=True)
+        try:
+            for row in importlib.import_module(f".rows.{name}", __package__).rows(settings):
+                print(f"\n{name}: {row.title}", flush=True)
+                results = measure(row, settings)
+                failed |= bool(row.faults(results))
+                print(*(f"  {line}" for line in report(row, results)), sep="\n", flush=True)
+        except BilevelError as error:
+            print(f"\n{name}:\n  FAILED  {error}", flush=True)
+            failed = True
     return int(failed)
 
 
 def report(row: Row, results: Results) -> Iterator[str]:
     finished = {name: result for name, result in results.items() if result.failure is None}
     width = max(map(len, results))
-    yield f"{'':{width}}  seconds  (least to most)     ratio     MB"
+    yield f"{'':{width}}   seconds  (least to most)         ratio     MB"
     for name, result in finished.items():
         ratio = result.seconds / next(iter(finished.values())).seconds
         spread = f"({min(result.times):.3g} to {max(result.times):.3g})"
         figures = ", ".join(f"{x} {statistics.median(result.values(x)):.4g}" for x in result.records[-1])
-        yield f"{name:{width}}  {result.seconds:7.3g}  {spread:19}{ratio:6.2f} {result.megabytes:6.0f}  {figures}"
+        memory = f"{result.megabytes:.0f}" if row.show_memory else ""
+        yield f"{name:{width}}  {result.seconds:8.3g}  {spread:22}{ratio:7.3f} {memory:>6}  {figures}"
     if faults := row.faults(results):
         yield from (f"FAILED  {fault}" for fault in faults)
         return

@@ -7,12 +7,15 @@ import statistics
 import sys
 import time
 import traceback
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from multiprocessing.connection import Connection
 from pathlib import Path
 
 import torch
+
+from rbo_lightning import BilevelError
 
 
 @dataclass(frozen=True)
@@ -91,6 +94,8 @@ class Row:
     repeats: int = 5
     warm_up: bool = True
     """Begin with a lap whose time is dropped."""
+    show_memory: bool = True
+    """Off for small commands, whose peak is that of the process which starts them."""
 
     def faults(self, results: Results) -> list[str]:
         found = [f"{name}: {result.failure}" for name, result in results.items() if result.failure]
@@ -119,7 +124,10 @@ def measure(row: Row, settings: Settings) -> Results:
                 if result.failure is None:
                     _take_turn(pipes[name], result, timed=index >= 0)
     finally:
+        for pipe in pipes.values():
+            pipe.close()
         for worker in workers:
+            worker.join(timeout=10)
             worker.kill()
             worker.join()
     return results
@@ -141,21 +149,30 @@ def _take_turn(pipe: Connection, result: Result, timed: bool) -> None:
 
 
 def _work(contender: Contender, settings: Settings, pipe: Connection) -> None:
+    def wait_for_turn() -> None:
+        try:
+            pipe.recv()
+        except EOFError:
+            sys.exit()
+
     def laps() -> Iterator[Lap]:
         while True:
             lap = Lap(_cpu_time if settings.cpu_time else time.perf_counter)
             yield lap
             pipe.send((lap.seconds, lap.figures, _peak_megabytes()))
-            pipe.recv()
+            wait_for_turn()
 
-    pipe.recv()  # setting up takes a turn too, or it would slow another's lap
+    wait_for_turn()  # setting up takes a turn too, or it would slow another's lap
     os.environ["OMP_NUM_THREADS"] = str(settings.threads)  # for the commands that a contender starts
     torch.set_num_threads(settings.threads)
     torch.manual_seed(0)
+    for category in (DeprecationWarning, FutureWarning):  # of the libraries among themselves
+        warnings.simplefilter("ignore", category)
     try:
         contender(laps())
     except Exception as error:
-        traceback.print_exc()
+        if not isinstance(error, BilevelError | ImportError):
+            traceback.print_exc()
         pipe.send(f"{type(error).__name__}: {error}")
 
 

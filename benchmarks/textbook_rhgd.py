@@ -24,7 +24,26 @@ def stiefel_step(W: Tensor, egrad: Tensor, lr: float) -> Tensor:
     return Q * R.diagonal().sign()
 
 
-def solve_hessian(M: Tensor, egrad: Tensor, rhs: Tensor, steps: int = 50, tol: float = 1e-10) -> Tensor:
+def conjugate_gradient(
+    hessian: Callable[[Tensor], Tensor],
+    rhs: Tensor,
+    inner: Callable[[Tensor, Tensor], Tensor] = lambda a, b: (a * b).sum(),
+    steps: int = 50,
+    tol: float = 1e-10,
+) -> Tensor:
+    v, residual, direction, squared = torch.zeros_like(rhs), rhs, rhs, inner(rhs, rhs)
+    for _ in range(steps):
+        if squared.sqrt() <= tol:
+            break
+        product = hessian(direction)
+        size = squared / inner(direction, product)
+        v, residual = v + size * direction, residual - size * product
+        previous, squared = squared, inner(residual, residual)
+        direction = residual + squared / previous * direction
+    return v
+
+
+def solve_hessian(M: Tensor, egrad: Tensor, rhs: Tensor) -> Tensor:
     """Conjugate gradients in the tangent space at M. `egrad` carries its graph."""
     point, gradient = M.detach(), sym(egrad.detach())
     inverse = point.inverse()
@@ -36,16 +55,7 @@ def solve_hessian(M: Tensor, egrad: Tensor, rhs: Tensor, steps: int = 50, tol: f
         (ehess,) = torch.autograd.grad(egrad, M, U, retain_graph=True)
         return point @ sym(ehess) @ point + sym(U @ gradient @ point)
 
-    v, residual, direction, squared = torch.zeros_like(rhs), rhs, rhs, inner(rhs, rhs)
-    for _ in range(steps):
-        if squared.sqrt() <= tol:
-            break
-        product = hessian(direction)
-        size = squared / inner(direction, product)
-        v, residual = v + size * direction, residual - size * product
-        previous, squared = squared, inner(residual, residual)
-        direction = residual + squared / previous * direction
-    return v
+    return conjugate_gradient(hessian, rhs, inner)
 
 
 def rhgd(

@@ -85,7 +85,7 @@ def targets(results: Results) -> Iterator[tuple[Bound, float]]:
 
 
 def rows(settings: Settings) -> Iterator[Row]:
-    (n, d, r), steps = ((12, 4, 2), 20) if settings.toy else ((100, 50, 20), 200)
+    (n, d, r), steps = ((30, 10, 4), 60) if settings.toy else ((100, 50, 20), 200)
     yield Row(
         f"n = {n}, d = {d}, r = {r}, float64; other data in each lap",
         {

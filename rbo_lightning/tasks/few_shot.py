@@ -24,6 +24,8 @@ Variables = dict[str, Tensor]
 
 # Each head's loss, default penalty and first logit scale.
 _HEADS = {"ridge": (_heads.squared_error, 0.3, 15.0), "logistic": (_heads.cross_entropy, 0.1, 4.0)}
+# With about this much input, the activations of a convolutional network stay in a CPU's cache.
+_CPU_INPUT_NUMBERS = 50_000
 
 
 class FewShot(BilevelModule):
@@ -72,7 +74,8 @@ class FewShot(BilevelModule):
         support, support_labels, query, query_labels = batch
         examples = torch.cat([support, query], 1)
         with self._backbone_precision(examples):
-            features = self.backbone(examples.flatten(0, 1))
+            groups = examples.split(_tasks_at_once(self.backbone, examples))
+            features = torch.cat([self.backbone(group.flatten(0, 1)) for group in groups])
         return _heads.prepare(features.reshape(*examples.shape[:2], -1), support_labels, query_labels)
 
     def init_inner(self, batch: Features) -> Variables:
@@ -163,6 +166,15 @@ class FewShot(BilevelModule):
         if wanted and not torch.is_autocast_enabled(kind) and _has_bfloat16(kind):
             return torch.autocast(kind, torch.bfloat16)
         return nullcontext()
+
+
+def _tasks_at_once(backbone: nn.Module, examples: Tensor) -> int:
+    """BatchNorm sees one task at a time, so that no task depends on another, or on the number of ranks."""
+    if any(isinstance(layer, nn.modules.batchnorm._BatchNorm) for layer in backbone.modules()):
+        return 1
+    if examples.is_cpu and not isinstance(backbone, Conv4):  # which divides its batch by itself
+        return max(_CPU_INPUT_NUMBERS // examples[0].numel(), 1)
+    return len(examples)
 
 
 def _step_share(decay_steps: int, step: int) -> float:

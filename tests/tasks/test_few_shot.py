@@ -102,6 +102,15 @@ def test_a_prediction_ignores_other_queries_and_tasks_even_with_batch_norm(float
     assert task.training and task.backbone[1].training
 
 
+@pytest.mark.parametrize("last_layer", [nn.BatchNorm1d(8), nn.Tanh()])
+def test_a_batch_trains_as_its_tasks_do_alone(float64, monkeypatch, last_layer):
+    monkeypatch.setattr("rbo_lightning.tasks.few_shot._CPU_INPUT_NUMBERS", 2 * 11 * 6)  # two tasks at once
+    task, batch = FewShot(nn.Sequential(nn.Linear(6, 8), last_layer.double())), vectors()
+    together = rbo.hypergradient(task, batch)
+    alone = [rbo.hypergradient(task, [x[index, None] for x in batch]) for index in range(3)]
+    torch.testing.assert_close(together, {name: sum(x[name] for x in alone) / 3 for name in together})
+
+
 def test_accuracy_and_its_interval_are_those_of_the_predictions():
     task, data = FewShot(Conv4(1, 4)), small_glyphs(eval_tasks_per_batch=3)
     trainer = quiet_trainer()
