@@ -6,6 +6,6 @@ model:
 data:
   class_path: rbo_lightning.data.LabelledArrays
 trainer:
-  max_steps: 12
+  max_steps: 8
   callbacks:
     - class_path: rbo_lightning.report.suspects.SuspectReport

@@ -12,8 +12,8 @@ data:
     val_samples: 5000
     corruption: 0.5
 trainer:
-  max_steps: 12
-  check_val_every_n_epoch: 12
+  max_steps: 8
+  check_val_every_n_epoch: 8
   num_sanity_val_steps: 0
   callbacks:
     - class_path: rbo_lightning.report.suspects.SuspectReport

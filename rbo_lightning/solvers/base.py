@@ -63,11 +63,11 @@ class LinearSolver(Part, ABC):
     ) -> LinearSolution: ...
 
 
-def sampled_curvature(inner: InnerSolution, batch_size: int | None, step: Step) -> Evaluation:
-    """The inner loss at the solution, for Hessian products: on a new draw of samples, or on all of them."""
+def sampled_curvature(whole: Evaluation, batch_size: int | None, step: Step) -> Evaluation:
+    """The inner loss at the same point, for Hessian products: on a new draw of samples, or on all of them."""
     if batch_size is None:
-        return inner.evaluation
-    return inner.evaluation.problem.sample(batch_size, step.generator).inner(inner.point, second_order=True)
+        return whole
+    return whole.problem.sample(batch_size, step.generator).inner(whole.point, second_order=True)
 
 
 def warn_if_missed(step: Step, solve: str, reached: Tensor, tol: float, remedy: str) -> None:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..parts import Schedule, Step, setting_at
 from ..tangent import Point, dot, finest_accuracy, norm
-from .base import InnerSolution, LinearSolution, LinearSolver, warn_if_missed, warn_of_curvature
+from .base import InnerSolution, LinearSolution, LinearSolver, sampled_curvature, warn_if_missed, warn_of_curvature
 
 Operator = Callable[[Tensor], Tensor]
 
@@ -83,6 +83,7 @@ class ConjugateGradient(LinearSolver):
         warm_start: Start from the previous step's solution.
         shift: Added to the Hessian's eigenvalues.
         precondition: Use `inverse_hessian`. It is a poor guide to a system with a large `shift`.
+        batch_size: Solve with the Hessian of this many samples, drawn once for each solve.
     """
 
     tol: float | Schedule | None = None
@@ -90,9 +91,10 @@ class ConjugateGradient(LinearSolver):
     warm_start: bool = True
     shift: float = 0.0
     precondition: bool = True
+    batch_size: int | None = None
 
     def __post_init__(self) -> None:
-        self._require_positive("steps")
+        self._require_positive("steps", "batch_size")
         self._require_positive("tol", "shift", or_zero=True)
 
     def carry(self, vector: Tensor, source: Point, target: Point) -> Tensor:
@@ -100,7 +102,7 @@ class ConjugateGradient(LinearSolver):
         return target.project(vector) if self.tol is None else source.transport(vector, target)
 
     def solve(self, inner: InnerSolution, rhs: Tensor, start: Tensor | None, step: Step) -> LinearSolution:
-        evaluation = inner.evaluation
+        evaluation = sampled_curvature(inner.evaluation, self.batch_size, step)
 
         def operator(vector: Tensor) -> Tensor:
             product = evaluation.hessian(vector)

@@ -135,7 +135,7 @@ class LinearDescent(_Descent, LinearSolver):
 
     def solve(self, inner: InnerSolution, rhs: Tensor, start: Tensor | None, step: Step) -> LinearSolution:
         def hessian(vector: Tensor) -> Tensor:
-            return sampled_curvature(inner, self.batch_size, step).hessian(vector)
+            return sampled_curvature(inner.evaluation, self.batch_size, step).hessian(vector)
 
         solution = torch.zeros_like(rhs) if start is None else start
         residual = rhs if start is None else rhs - hessian(start)

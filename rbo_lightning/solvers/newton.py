@@ -10,7 +10,7 @@ from ..parts import Step
 from ..problem import Evaluation, Problem
 from ..tangent import Point, dot, finest_accuracy, norm
 from ._line_search import backtrack, is_tiny, value_noise
-from .base import NON_FINITE_HESSIAN, InnerSolution, InnerSolver, warn_if_missed
+from .base import NON_FINITE_HESSIAN, InnerSolution, InnerSolver, sampled_curvature, warn_if_missed
 from .conjugate_gradient import Krylov, conjugate_gradient
 
 _MAX_CG_STEPS = 500
@@ -27,13 +27,15 @@ class NewtonCG(InnerSolver):
     Args:
         tol: The gradient norm to reach. None tightens it as the hypergradient falls.
         steps: The most iterations.
+        batch_size: Take each iteration's Hessian on this many samples. Gradients and the stopping test use all.
     """
 
     tol: float | None = None
     steps: int = 200
+    batch_size: int | None = None
 
     def __post_init__(self) -> None:
-        self._require_positive("tol", "steps")
+        self._require_positive("tol", "steps", "batch_size")
 
     def solve(self, problem: Problem, start: Point, step: Step) -> InnerSolution:
         current = problem.inner(start, second_order=True)
@@ -44,7 +46,7 @@ class NewtonCG(InnerSolver):
         """With `improve`, a start that is good enough still gets better, so that no error lingers."""
         run = _Run(current, step, self.tol, improve)
         while run.iterations < self.steps and run.active.any():
-            run.iterate()
+            run.iterate(sampled_curvature(run.current, self.batch_size, step))
         run.report()
         return InnerSolution(run.current, run.iterations)
 
@@ -83,12 +85,12 @@ class _Run:
             wanted = torch.minimum(wanted, 0.3 * self.first)
         return torch.maximum(wanted, self.floor * unit)
 
-    def iterate(self) -> None:
+    def iterate(self, model: Evaluation) -> None:
         current, active, size = self.current, self.active, self.current.gradient_norm
         forcing = self.forcing.clamp(self.floor**0.5, _MAX_FORCING)
         tol = torch.where(active, torch.maximum(forcing * size, 0.7 * self.target), torch.inf)
         rhs = -current.point.project(current.gradient)
-        krylov = conjugate_gradient(current.hessian, rhs, tol, _MAX_CG_STEPS, current.inverse_hessian)
+        krylov = conjugate_gradient(model.hessian, rhs, tol, _MAX_CG_STEPS, current.inverse_hessian)
         predicted = norm(krylov.residual)
         # Along a flat direction that rounding alone points to, there is nothing to gain.
         flat = krylov.blocked & (predicted > torch.finfo(size.dtype).eps ** 0.5 * self.scale)

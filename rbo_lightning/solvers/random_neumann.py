@@ -39,7 +39,7 @@ class RandomNeumann(LinearSolver):
         factors = int(torch.randint(self.terms, (), generator=step.generator, device="cpu"))
         term = rhs
         for _ in range(factors):
-            term = term - self.lr * sampled_curvature(inner, self.batch_size, step).hessian(term)
+            term = term - self.lr * sampled_curvature(inner.evaluation, self.batch_size, step).hessian(term)
         diverged = ~(norm(term) <= 1e4 * norm(rhs))
         if diverged.any():
             raise TaskFailure(f"The Neumann series diverged with linear_lr={self.lr:g}. Lower it.", diverged)

@@ -18,7 +18,7 @@ from ._linear import LinearClassifier, Variables, cross_entropy, scores
 __all__ = ["HyperCleaning", "Suspect"]
 
 # A step of length one in `offsets` changes a typical weight by this much, however many samples there are.
-_STRIDE = 0.35
+_STRIDE = 0.5
 _REFIT_TOLERANCE = 0.005
 
 
@@ -54,16 +54,16 @@ class HyperCleaning(LinearClassifier):
 
     Args:
         penalty: The weight of ‖Z‖².
-        method: None means normalised gradient steps with a damped inner Hessian. An exact hypergradient lowers
-            the outer loss faster, but by fitting the noise in the trusted samples, and so cleans worse.
+        method: None means normalised steps with a damped, sampled inner Hessian. An exact hypergradient
+            lowers the outer loss faster, but by fitting the noise in the trusted samples, and so cleans worse.
     """
 
     offsets: Tensor
 
     def __init__(self, penalty: float = 1e-3, method: Method | None = None) -> None:
         if method is None:
-            damped = ConjugateGradient(tol=0.0, steps=3, warm_start=False, shift=1.0, precondition=False)
-            method = Method(NewtonCG(tol=0.02), Implicit(damped), Descent(lr=1e3, adaptive=True))
+            damped = ConjugateGradient(0.0, 4, warm_start=False, shift=0.3, precondition=False, batch_size=5000)
+            method = Method(NewtonCG(0.04, batch_size=10000), Implicit(damped), Descent(1e3, adaptive=True))
         super().__init__(method)
         if not penalty > 0:
             raise ConfigurationError(f"penalty is {penalty}. Give a positive number.")
@@ -103,20 +103,24 @@ class HyperCleaning(LinearClassifier):
 
     def refit(self, batch: _Weighted) -> tuple[Variables, Tensor]:
         """Train again, weighting each label by the chance that it is right. Returns Z and those chances."""
+        # The judge must not see the labels in doubt, or it may learn them by heart.
+        judge = self._fit(batch, batch.weights * (batch.weights >= 0.5))
+        belief = (-cross_entropy(scores(judge, batch.inputs), batch.labels)).exp()
+        chances = belief / (belief + 1 / batch.classes)  # Bayes' rule, at even odds with a random label
+        return self._fit(batch, chances), chances
+
+    def _fit(self, batch: _Weighted, weights: Tensor) -> Variables:
+        """The classifier for these weights, more exactly than training needs it."""
         training, self.method = self.method, Method(NewtonCG(_REFIT_TOLERANCE))
         try:
-            # The judge must not see the labels in doubt, or it may learn them by heart.
-            judge = self.adapt(batch._replace(weights=batch.weights * (batch.weights >= 0.5)))[0]
-            belief = (-cross_entropy(scores(judge, batch.inputs), batch.labels)).exp()
-            chances = belief / (belief + 1 / batch.classes)  # Bayes' rule, at even odds with a random label
-            return self.adapt(batch._replace(weights=chances))[0], chances
+            return self.adapt(batch._replace(weights=weights))[0]
         finally:
             self.method = training
 
     def compute_metrics(self, inner: Variables, batch: _Weighted) -> Variables:
         metrics, kept = {}, {"bilevel_f1": batch.weights >= 0.5}
         if self.stage != "train":
-            refitted, chances = self.refit(batch)
+            inner, (refitted, chances) = self._fit(batch, batch.weights), self.refit(batch)
             kept["f1"] = chances >= 0.5
             metrics = super().compute_metrics(refitted, batch) | {"suspect_share": ~kept["f1"]}
         metrics["bilevel_accuracy"] = super().compute_metrics(inner, batch)["accuracy"]

@@ -62,6 +62,30 @@ def test_each_estimate_converges_as_its_budget_grows(name, inner, tasks):
     assert errors[2] < max(errors[1], 1e-6)
 
 
+@pytest.mark.parametrize("tasks", [(), (3,)])
+def test_newton_on_sampled_hessians_finds_the_solution_of_all_samples(tasks):
+    batch, method = regression(*tasks, samples=400), rbo.Method(NewtonCG(1e-10, batch_size=100))
+    module = Ridge(bool(tasks), method)
+    inner, embedded = module.adapt(batch)
+    torch.testing.assert_close(inner, module.exact_inner(embedded), rtol=0, atol=1e-8)
+    # An exact Hessian would end this quadratic problem in fewer steps.
+    sampled, exact = (
+        rbo.solve(Ridge(bool(tasks), x), batch, max_steps=0).history[0]["inner_iterations"]
+        for x in (method, rbo.Method(NewtonCG(1e-10)))
+    )
+    assert sampled > exact
+
+
+def test_conjugate_gradients_on_a_sample_approach_the_exact_solve():
+    module, batch = Ridge(), regression(samples=2000)
+    wanted = exact_hypergradient(module, batch)
+    few, many, whole = (
+        relative_error(rbo.hypergradient(module, batch, method=rbo.Method(NewtonCG(1e-12), sampled)), wanted)
+        for sampled in (Implicit(ConjugateGradient(0.0, batch_size=size)) for size in (20, 1000, 2000))
+    )
+    assert few > many > 1e-4 and many < 0.1 and whole < 1e-9
+
+
 def test_shared_sr1_pairs_are_exact_once_they_span_the_space():
     module = Quadratic(size=4)
     found = rbo.hypergradient(module, NOTHING, method=QNBO(update="sr1", inner_steps=6, linear_steps=1))
