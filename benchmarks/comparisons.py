@@ -2,7 +2,7 @@
 
     python benchmarks/comparisons.py [NAME ...] --data DIR [--images docs/images]
 
-Times are CPU seconds of one thread. All of it takes about ten minutes.
+Times are CPU seconds of one thread. All of it takes about seven minutes.
 """
 
 import argparse
@@ -41,7 +41,7 @@ def tuning(config: str, title: str) -> Comparison:
         f"--config tuning/{config} --data.pooling 2 --data.outer_samples 2000 --seeds 1 --steps 100 --seconds 6 "
         "--spacing 1.1 --step_sizes 3 1 0.3 0.1 0.03",
         # On a full batch Auto's outer optimiser is L-BFGS.
-        ["Auto", "Newton", "Newton, 10 products=Newton(max_products=10)", "Adam=Method(outer=Adam(lr=step))"],
+        ["Auto", "Newton", "Adam=Method(outer=Adam(lr=step))"],
         [("gap", 0.1), ("gap", 0.01), ("gap", 0)],
         cost="inner_solves",
     )

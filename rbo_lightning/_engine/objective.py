@@ -56,7 +56,14 @@ class Objective:
         except (DivergenceError, torch.linalg.LinAlgError) as error:
             if isinstance(ranks, WatchfulRanks) and not isinstance(error, PeerFailure):
                 ranks.give_up(next(iter(trainable(self.statement).values())))
-            raise
+            if isinstance(error, DivergenceError) or self._at_trial_point:
+                raise
+            remedy = (
+                self._advice() or "Check the data, and add a regulariser to the matrix that it factorises."
+            )
+            raise DivergenceError(
+                f"A factorisation in the module's hooks failed: {error} {remedy}"
+            ) from error
         return self.outcome
 
     def measure(self) -> dict[str, float]:

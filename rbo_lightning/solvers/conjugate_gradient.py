@@ -8,7 +8,14 @@ from torch import Tensor
 
 from ..parts import Schedule, Step, setting_at
 from ..tangent import Point, dot, finest_accuracy, norm
-from .base import InnerSolution, LinearSolution, LinearSolver, sampled_curvature, warn_if_missed, warn_of_curvature
+from .base import (
+    InnerSolution,
+    LinearSolution,
+    LinearSolver,
+    sampled_curvature,
+    warn_if_missed,
+    warn_of_curvature,
+)
 
 Operator = Callable[[Tensor], Tensor]
 

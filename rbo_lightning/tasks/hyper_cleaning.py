@@ -62,7 +62,9 @@ class HyperCleaning(LinearClassifier):
 
     def __init__(self, penalty: float = 1e-3, method: Method | None = None) -> None:
         if method is None:
-            damped = ConjugateGradient(0.0, 4, warm_start=False, shift=0.3, precondition=False, batch_size=5000)
+            damped = ConjugateGradient(
+                0.0, 4, warm_start=False, shift=0.3, precondition=False, batch_size=5000
+            )
             method = Method(NewtonCG(0.04, batch_size=10000), Implicit(damped), Descent(1e3, adaptive=True))
         super().__init__(method)
         if not penalty > 0:

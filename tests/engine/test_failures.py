@@ -204,3 +204,18 @@ def test_a_bad_task_that_cannot_be_separated_is_an_error():
     module.inner_loss = lambda inner, _: Ridge.inner_loss(module, inner, module.embed(None))
     with pytest.raises(rbo.DivergenceError, match=r"In task 1 .* could not be separated"):
         rbo.hypergradient(module, NOTHING)
+
+
+@pytest.mark.parametrize("hook", ["embed", "solve_inner", "inner_loss", "outer_loss"])
+def test_a_factorisation_that_a_long_step_breaks_names_the_step(float64, hook):
+    module = Ridge(method=rbo.Method(outer=rbo.optim.Descent(lr=50.0)))
+    start, original = module.log_penalty.item(), getattr(module, hook)
+
+    def fragile(*args):
+        torch.linalg.cholesky(0.1 - (module.log_penalty - start).abs().reshape(1, 1))
+        return original(*args)
+
+    setattr(module, hook, fragile)
+    with pytest.raises(rbo.DivergenceError, match=r"not positive-definite.*outer_lr=50"):
+        rbo.solve(module, regression())
+    assert module.log_penalty.item() == start
