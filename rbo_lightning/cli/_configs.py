@@ -84,10 +84,12 @@ def _mappings(node: yaml.Node, section: str, seen: set[yaml.Node]) -> Iterator[t
 def _check_keys(mapping: yaml.MappingNode, section: str, path: Path) -> None:
     """Refuse what the parser would drop in silence, or blame on the wrong key."""
     names = [str(key.value) for key, _ in mapping.value]
-    for index, (name, (key, _)) in enumerate(zip(names, mapping.value, strict=True)):
+    for index, (name, (key, value)) in enumerate(zip(names, mapping.value, strict=True)):
         place = f"{path}, line {key.start_mark.line + 1}"
         if name in names[:index]:
             raise ConfigurationError(f"{place}: '{name}' is set a second time. Merge the two.")
+        if name == "class_path" and not (value.tag.endswith(":str") and value.value):
+            raise ConfigurationError(f"{place}: class_path names no class. Write one, as in my_file.MyClass.")
         if name in _CLASS_KEYS or name.startswith("init_args."):
             continue
         near = difflib.get_close_matches(name, _CLASS_KEYS[:2], n=1, cutoff=0.88)

@@ -80,6 +80,8 @@ def test_configs_stack_and_options_win_wherever_they_stand():
         ("model:\n  init_args: {rigde: 1}\n", "In model: There is no setting 'rigde'. Did you mean 'ridge'?"),
         ("model:\n  classpath: own_task.Projection\n", "Did you mean 'class_path'?"),
         ("model:\n  class_path: own_task.Projection\n  ridge: 1\n", "Move it under init_args"),
+        ("model:\n  class_path:\n", "line 2: class_path names no class"),
+        ("model:\n  class_path: [A, B]\n", "line 2: class_path names no class"),
         ("model:\n  init_args:\n    ridge: 0,5\n", "In model.ridge: Expected a float. Got value: 0,5"),
     ],
 )
