@@ -23,6 +23,7 @@ ROWS = (
     "tuning",
     "growth",
     "mini_imagenet",
+    "sparse",
     "sampling",
     "commands",
 )
