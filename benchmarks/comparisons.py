@@ -2,7 +2,7 @@
 
     python benchmarks/comparisons.py [NAME ...] --data DIR [--images docs/images]
 
-Times are CPU seconds of one thread. All of it takes about seven minutes.
+Times are CPU seconds of one thread. All of it takes about ten minutes.
 """
 
 import argparse
