@@ -38,12 +38,12 @@ def test_python_blocks_run_in_order(page, tmp_path, monkeypatch):
         exec(compile(block, page.name, "exec"), script.__dict__)
 
 
-def test_the_tutorial_runs_from_the_command_line(tmp_path, monkeypatch):
-    page = ROOT / "docs" / "tutorial.md"
+def test_getting_started_runs_from_the_command_line(tmp_path, monkeypatch):
+    page = ROOT / "docs" / "getting-started.md"
     monkeypatch.chdir(tmp_path)
-    Path("subspace.py").write_text("\n\n".join(blocks(page, "python")[:2]), encoding="utf-8")
+    Path("subspace.py").write_text(blocks(page, "python")[1], encoding="utf-8")
     Path("subspace.yaml").write_text(blocks(page, "yaml")[0], encoding="utf-8")
-    command = blocks(page, "sh")[0].splitlines()[1].split()[1:]
+    command = blocks(page, "sh")[1].splitlines()[1].split()[1:]
     assert main([*command, "--trainer.max_steps", "2", "--trainer.limit_test_batches", "1"]) == 0
     (result,) = tmp_path.rglob("result.json")
     assert json.loads(result.read_text())["metrics"]["test/outer_loss"] > 0
