@@ -1,10 +1,13 @@
 """The documentation's code runs, its links lead somewhere, and its reference is complete."""
 
 import importlib.util
+import inspect
 import json
 import re
+import runpy
 import sys
 import types
+from dataclasses import make_dataclass
 from importlib.machinery import SourceFileLoader
 from pathlib import Path
 
@@ -67,11 +70,53 @@ def test_the_readme_lists_every_page():
     assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in text(PAGES[0])] == []
 
 
-def test_every_exported_name_is_documented():
-    packages = [name for name in rbo.__all__ if isinstance(getattr(rbo, name), types.ModuleType)]
-    names = {
-        *rbo.__all__,
-        *(n for p in packages for n in importlib.import_module(f"rbo_lightning.{p}").__all__),
+def reference_generator(monkeypatch):
+    """The hook that writes the site's reference. It needs mkdocs only to hand over its pages."""
+    monkeypatch.setitem(sys.modules, "mkdocs.structure.files", types.SimpleNamespace(File=None))
+    return runpy.run_path(str(ROOT / "docs" / "_site" / "api.py"))
+
+
+def exported():
+    packages = [rbo, *(x for name in rbo.__all__ if inspect.ismodule(x := getattr(rbo, name)))]
+    return {
+        f"{package.__name__.replace('_lightning', '')}.{name}": getattr(package, name)
+        for package in packages
+        for name in package.__all__
     }
-    words = set(re.findall(r"\w+", text(ROOT / "docs" / "reference.md")))
-    assert sorted(names - words) == []
+
+
+def undocumented(monkeypatch):
+    """The exported names that the generated reference leaves out, or shows without a docstring of their own."""
+    pages, shown = reference_generator(monkeypatch)["pages"](), set()
+    for title, content in pages.values():
+        headings = re.findall(r'"heading": "(.*?)"', content)
+        shown |= {title, *(x if "." in x else f"{title}.{x}" for x in headings)}
+    return [
+        name
+        for name, thing in exported().items()
+        # A dataclass without a docstring gets its signature for one.
+        if name not in shown or not thing.__doc__ or thing.__doc__.startswith(f"{thing.__name__}(")
+    ]
+
+
+def test_every_exported_name_is_documented(monkeypatch):
+    assert undocumented(monkeypatch) == []
+
+
+@pytest.mark.parametrize(
+    "thing", [0.5, lambda: None, make_dataclass("Bare", [])], ids=["constant", "function", "dataclass"]
+)
+def test_an_undocumented_name_is_found(thing, monkeypatch):
+    monkeypatch.setattr(rbo.prox, "new", thing, raising=False)
+    monkeypatch.setattr(rbo.prox, "__all__", [*rbo.prox.__all__, "new"])
+    assert "rbo.prox.new" in undocumented(monkeypatch)
+
+
+def test_the_advanced_page_lists_only_exported_names(monkeypatch):
+    advanced = reference_generator(monkeypatch)["ADVANCED"]
+    assert {f"{title}.{name}" for title in advanced for name in advanced[title].split()} <= set(exported())
+
+
+def test_every_preset_is_on_the_page_of_methods():
+    page = text(ROOT / "docs" / "methods.md")
+    assert [name for name in rbo.methods.__all__ if f"`{name}`" not in page] == []

@@ -84,7 +84,13 @@ class SingleLoop(Estimator):
     preconditioned step. Their residuals over all the data are followed by recursive momentum (Cutkosky and
     Orabona, "Momentum-Based Variance Reduction in Non-Convex SGD", https://arxiv.org/abs/1905.10018), and each
     step's length minimises the residual that it leaves. `embed` runs twice a step. The method's inner solver,
-    `solve_inner` and `inverse_hessian` serve in evaluation only.
+    `solve_inner` and `inverse_hessian` serve in evaluation only. While all batches state the same problem, as when a
+    loader only counts the steps, each is solved in full.
+
+    x moves slowly on a plateau of the outer loss, and along a narrow valley if it has more than 32 entries. With few
+    batches in an epoch their noise is correlated, which biases x where the outer loss is nearly flat. Above 1,024
+    entries the preconditioner is diagonal, so a badly conditioned y converges at the rate of gradient descent.
+    With shuffling, the warning about an unfinished y tends to overstate what is left.
     """
 
     @property

@@ -19,9 +19,10 @@ from .base import Estimate, Estimator
 class VarianceReduced(Estimator):
     """Splits the samples into fixed mini-batches, and remembers what each last contributed.
 
-    An outer step reads one mini-batch for g and one for f, and reports the losses on those. With constant step
-    sizes it reaches the exact solution, if `batches` divides the numbers of samples; otherwise the samples
-    of the smaller mini-batches weigh a little more. It stores three inner and two outer vectors for each.
+    An outer step reads one mini-batch for g and one for f, and reports the losses on those. For each derivative it
+    uses the new value, less that mini-batch's last, plus the mean of all the last (SAGA). With constant step sizes
+    it reaches the exact solution, if `batches` divides the numbers of samples; otherwise the samples of the smaller
+    mini-batches weigh a little more. It stores three inner and two outer vectors for each.
 
     Args:
         lr: The step size for v, the solution of the linear system.

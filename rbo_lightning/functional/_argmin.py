@@ -120,7 +120,7 @@ def argmin(
         args: Passed on to `loss`.
         per_task: Solve the problems along the leading axis independently.
         tol: Bounds the gradient and residual norms. None means working precision.
-        order: The highest derivative that will be taken.
+        order: The highest derivative that will be taken. Forward mode works; `torch.func` transforms are refused.
         prox: `prox(y, step)` is the proximal map of a further term with kinks or constraints; see `rbo.prox`. For a
             dict, it may leave out the smooth variables.
 

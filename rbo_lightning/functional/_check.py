@@ -39,6 +39,8 @@ _RTOL = {torch.float64: 1e-5, torch.float32: 1e-2}
 
 @dataclass(frozen=True)
 class Report:
+    """What `check_hypergradient` found."""
+
     errors: dict[str, float]
     """The relative error of each parameter's directional derivative."""
     rtol: float
@@ -93,6 +95,10 @@ def check_hypergradient(
         method: Check this method's estimate. An unrolled one is compared with the outer loss after its own
             inner steps. None checks the exact hypergradient, and so the losses; for a module that unrolls
             `SGD` or `Adam`, or from a learned start, it means the module's method.
+
+    Returns:
+        A report to print, with `ok`, each parameter's relative error in `errors`, the solves' `warnings`, and the
+        `training_error` of the estimate that a step would use.
 
     Example:
         >>> batch = rbo.data.RandomQuadratic(dimension=3).batch("train")

@@ -58,10 +58,12 @@ class Result:
     """What `rbo.solve` found. The tuned parameters are in the module.
 
     Attributes:
-        status: Why it stopped.
+        status: Why it stopped. It describes the last point, while a warning may come from any on the way.
         steps: The number of outer steps.
         inner: The inner solution by name.
-        counts: How many gradients, products and inner solves it took.
+        counts: Totals of `outer_gradients`, `inner_gradients`, `hessian_products`, `cross_products` and
+            `inner_solves`, those of line searches included. A call counts once, whatever its tasks and samples.
+            A module's own `solve_inner` and `inverse_hessian` are not counted.
     """
 
     status: Status

@@ -27,7 +27,8 @@ class AmIGO(Method):
         linear: Step on v by gradient descent or by conjugate gradients.
         linear_steps: Steps on v per outer step.
         linear_lr: The size of the gradient steps on v. None means `inner_lr`.
-        batch_size: The samples in each draw from the step's batch. None uses all of it every time.
+        batch_size: The samples in each draw from the step's batch, which leaves noise in the result. None uses all
+            of it every time. Either way, each solve evaluates g once on the whole batch.
 
     References:
         Arbel and Mairal, *Amortized Implicit Differentiation for Stochastic Bilevel Optimization*,
@@ -62,6 +63,8 @@ class AmIGO(Method):
 
 class SHINE(Method):
     """Shares the inverse Hessian estimate of a BFGS inner solve with the hypergradient.
+
+    Its steps have a fixed size, where the qNBO paper runs it with a line search.
 
     Args:
         outer_lr: The outer step size.
@@ -106,7 +109,7 @@ class SHINE(Method):
 class F2SA(Method):
     """A fully first-order method: the difference between a plain and a penalised inner solve.
 
-    On manifolds it is RF2SA.
+    See `rbo.estimators.Penalty` for the formula. Both solves see the same mini-batches. On manifolds it is RF2SA.
 
     Args:
         outer_lr: The outer step size.
@@ -140,6 +143,9 @@ class F2SA(Method):
 class BOME(Method):
     """First-order steps in both levels together, under a dynamic barrier on the inner loss's gap.
 
+    The barrier is `rate` times the squared gradient of the gap, where the qNBO paper uses the gap itself. The
+    method is exact only as `inner_steps` grows. See `rbo.estimators.Barrier` for the formula.
+
     Args:
         outer_lr: The step size in x.
         inner_lr: The size of the steps that measure the gap.
@@ -169,6 +175,8 @@ class BOME(Method):
 
 class PZOBO(Method):
     """Partial zeroth-order steps: the inner solution's response to random moves replaces its Jacobian.
+
+    See `rbo.estimators.ZerothOrder` for the formula. A shared problem's solves start at the last solution.
 
     Args:
         outer_lr: The outer step size.
@@ -204,6 +212,8 @@ class PZOBO(Method):
 class SABA(Method):
     """One variance-reduced stochastic step each on y, v and x.
 
+    It never evaluates a loss on the whole batch. See `rbo.estimators.VarianceReduced` for when it is exact.
+
     Args:
         outer_lr: The outer step size.
         inner_lr: The inner step size.
@@ -232,7 +242,8 @@ class SABA(Method):
 class BSG1(Method):
     """Replaces the inner loss's second derivatives by outer products of its gradients.
 
-    The estimate grows without bound as the inner gradient vanishes, so the default inner steps are short.
+    The estimate, that of `rbo.estimators.RankOne`, grows without bound as the inner gradient vanishes, so the
+    default inner steps are short.
 
     Args:
         outer_lr: The outer step size.

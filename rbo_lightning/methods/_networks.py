@@ -9,8 +9,9 @@ from ._method import Method
 class LookAhead(Method):
     """A few inner steps on each batch, differentiated through, and then one outer Adam step.
 
-    The inner steps are kept, so a shared network trains as it would under a torch optimiser. Luketina et al.,
-    Scalable Gradient-Based Tuning of Continuous Regularization Hyperparameters, https://arxiv.org/abs/1511.06727.
+    The inner steps are kept, so a shared network trains as it would under a torch optimiser, and the hypergradient
+    sees only the effect on the latest steps. Luketina et al., Scalable Gradient-Based Tuning of Continuous
+    Regularization Hyperparameters, https://arxiv.org/abs/1511.06727.
 
     Args:
         inner: `rbo.solvers.SGD`, `Adam` or another `FixedSteps`. None means one SGD step of 0.1.

@@ -23,6 +23,9 @@ _MOST_CG_STEPS = 2000
 class AdaRHD(Method):
     """Adaptive Riemannian hypergradient descent: all three loops set their own step sizes.
 
+    Each steps by 1/√(`initial_step`⁻² + its sum of squared gradient norms). The inner and the linear sum restart at
+    each outer step. The paper's cap on those loops is zero for the first five steps; here it starts at 50.
+
     Args:
         initial_step: The upper limit of every step size; the paper's 1/a0 = 1/b0 = 1/c0.
         linear: Solve the linear system by CG from zero, or by adaptive descent from the previous solution.
@@ -90,7 +93,7 @@ class RHGD(Method):
             start removes.
         estimator: Conjugate gradients, the exact inverse, a Neumann series, or unrolling the inner steps.
         linear_steps: The most CG iterations, or the number of Neumann terms.
-        linear_lr: The step size of the Neumann series. None means `inner_lr`.
+        linear_lr: The series' step size: keep it below two over the largest curvature. None means `inner_lr`.
         truncate: Unroll only this many final steps.
         exponential: Move by the exponential map instead of the retraction.
 
@@ -174,7 +177,7 @@ class RieBO(Method):
         inner_lr: The inner step size.
         inner_steps: Inner steps per outer step.
         linear_steps: CG steps per outer step.
-        projected: For weights on the simplex, take a Euclidean step and project.
+        projected: For weights on the simplex, take a Euclidean step and project, so that they can reach zero.
 
     References:
         Li and Ma, *Riemannian Bilevel Optimization*, <https://arxiv.org/abs/2402.02019>.

@@ -11,6 +11,9 @@ from ._method import Method
 class QNBO(Method):
     """qNBO: quasi-Newton recursions for the inner problem and the linear system, with no Hessian product.
 
+    The paper is for flat space; on a manifold the secant pairs are transported with the iterate. A pair without
+    positive curvature (BFGS) or with a tiny denominator is skipped.
+
     Args:
         outer_lr: The outer step size.
         update: The quasi-Newton formula.
@@ -18,12 +21,14 @@ class QNBO(Method):
         inner_lr: The fraction of each to take, γ.
         warmup_steps: Gradient steps before them, P.
         warmup_lr: Their size, β.
-        linear_steps: Q. One reuses the inner solver's pairs; more runs a probing recursion of its own.
+        linear_steps: Q. One reuses the inner solver's pairs, which are good only in the directions that it
+            explored. More runs a probing recursion of its own.
         growing: Use Q = k + 1 at outer step k, up to `linear_steps`.
         warm_start: Begin the probing at the previous step's solution.
         probe: The probe as a multiple of the iterate, ξ. None keeps it short enough to act as a derivative.
         initial_scale: The first estimate of the inverse Hessian, as a multiple of the identity. None
-            measures one over the largest curvature, which the theory asks for; the paper's experiments use 1.
+            measures one over the largest curvature, as the theory asks, for one more gradient in each
+            recursion (eight after a fresh start). The paper's experiments use values from 0.01 to 1.
         memory: Keep only this many pairs.
         inner_tol: End the quasi-Newton steps early at this norm of the inner gradient.
 

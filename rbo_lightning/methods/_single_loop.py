@@ -10,7 +10,8 @@ class STFBO(Method):
     """S-TFBO: one adaptive step each on y, v and x.
 
     α², β² and γ² sum the squared norms of all hypergradient estimates, inner gradients and linear residuals
-    so far. With φ = max(β, γ), y steps by 1/β, v by 1/φ and x by 1/(αφ).
+    so far. With φ = max(β, γ), y steps by 1/β, v by 1/φ and x by 1/(αφ), so it is slow where the first
+    gradients are large. The updates follow its authors' code.
 
     Source: Yang, Ban, Huang, Ma and Ji, Tuning-Free Bilevel Optimization,
     https://arxiv.org/abs/2410.05140.
@@ -34,7 +35,8 @@ class STFBO(Method):
 class STABLE(Method):
     """Single-timescale steps: dense running estimates of the second derivatives, and a y that follows x.
 
-    See `rbo.estimators.TrackedCurvature` for the recursion and its cost.
+    See `rbo.estimators.TrackedCurvature` for the recursion and its cost. The updates are the paper's equations 8
+    and 9, as another implementation quotes them.
 
     Source: Chen, Sun, Xiao and Yin, A Single-Timescale Method for Stochastic Bilevel Optimization,
     https://arxiv.org/abs/2102.04671.

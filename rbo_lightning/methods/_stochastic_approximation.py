@@ -17,7 +17,8 @@ class BSA(Method):
     """Bilevel stochastic approximation: ever longer inner solves, and one random term of the Neumann series.
 
     Outer step k takes ⌈inner_steps √(k + 1)⌉ inner steps, of size `2 inner_lr / (t + 2)` for the t-th,
-    and then one of size `outer_lr / √(k + 1)` on x.
+    and then one of size `outer_lr / √(k + 1)` on x. The updates follow benchopt's implementation and ALSET's paper;
+    the inner schedule has not been checked against the original. Step sizes and series depart as `ALSET`'s do.
 
     Source: Ghadimi and Wang, Approximation Methods for Bilevel Programming, https://arxiv.org/abs/1802.02246.
 
@@ -49,7 +50,8 @@ class BSA(Method):
 class TTSA(Method):
     """Two-timescale stochastic approximation: one step each on y and x, with x slowing down faster.
 
-    At outer step k the step sizes are `inner_lr (k + 1)^(-2/5)` and `outer_lr (k + 1)^(-3/5)`.
+    At outer step k the step sizes are `inner_lr (k + 1)^(-2/5)` and `outer_lr (k + 1)^(-3/5)`. The updates follow
+    benchopt's implementation. Step sizes and series depart from the paper as `ALSET`'s do.
 
     Source: Hong, Wai, Wang and Yang, A Two-Timescale Framework for Bilevel Optimization,
     https://arxiv.org/abs/2007.05170.
@@ -80,7 +82,9 @@ class TTSA(Method):
 class ALSET(Method):
     """Alternating stochastic gradient descent: a fixed number of inner steps, and one timescale.
 
-    At outer step k both step sizes are divided by √(k + 1).
+    At outer step k both step sizes are divided by √(k + 1), where the theorem fixes them by the planned number of
+    steps. The updates are the paper's equations 8 to 10. The Neumann series has a fixed length, and starts at its
+    term of order zero.
 
     Source: Chen, Sun and Yin, Closing the Gap: Tighter Analysis of Alternating Stochastic Gradient Methods
     for Bilevel Problems, https://arxiv.org/abs/2106.13781.
@@ -112,6 +116,8 @@ class ALSET(Method):
 
 class StocBiO(Method):
     """Constant step sizes, and the whole Neumann sum with independent samples for each factor.
+
+    The updates follow benchopt's implementation. Every factor draws the same number of samples.
 
     Source: Ji, Yang and Liang, Bilevel Optimization: Convergence Analysis and Enhanced Design,
     https://arxiv.org/abs/2010.07962.

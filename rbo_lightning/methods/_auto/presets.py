@@ -32,6 +32,9 @@ class Auto(Method):
 class Newton(Method):
     """Trust-region Newton steps on the outer objective, for few inner solves.
 
+    It departs from its source in four ways. Its Hessian has the terms in `f_xy` that the paper's equation 4 leaves
+    out. It forms no matrix unless `dense`. A trust region takes the place of regularisation. It works on manifolds.
+
     Args:
         tol: Bounds the inner gradient and the linear residual. None tightens both as the hypergradient falls.
         dense: Factorise the inner Hessian and reuse it for all the solves of a step, instead of using CG.
