@@ -3,6 +3,10 @@
 Each takes a tensor of shape `(..., n, n)` and uses its symmetric part. Work is done in float64 whatever the
 input's dtype and whatever autocast says. A matrix outside the function's domain gives NaN, in its own batch
 entry only.
+
+One eigendecomposition serves all derivatives, in reverse mode, forward mode and `torch.func`. The first three
+are tested to a relative 1e-9 in float64 (1e-6 at condition number 1e8) and 3e-6 in float32. A third derivative
+of `logm` takes over a hundred matrix products; `SPD.dist2` reaches that cost only at its fourth.
 """
 
 import math

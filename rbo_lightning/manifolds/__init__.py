@@ -1,4 +1,7 @@
-"""Manifolds with Riemannian Hessians. Each is a `geoopt.Manifold`."""
+"""Manifolds with Riemannian Hessians. Each is a `geoopt.Manifold`.
+
+A starting point may be off its manifold by a relative 1e-4 in float32, and 2e-5 in float64.
+"""
 
 from ._base import Manifold
 from ._doubly_stochastic import DoublyStochastic

@@ -102,6 +102,9 @@ class DoublyStochastic(Manifold):
     By default rows sum to 1 and columns to n / m, so a square matrix is doubly stochastic in the usual sense.
     If only one side is given, the other is uniform with the same total.
 
+    The retraction, which is also `expmap`, is the Sinkhorn scaling of X exp(U / X), limited as on `Simplex`.
+    Transport is by projection, which solves a linear system of size min(n, m).
+
     Args:
         row_marginals: The n row sums, all positive.
         column_marginals: The m column sums, all positive and with the same total.

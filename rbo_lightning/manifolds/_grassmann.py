@@ -19,7 +19,8 @@ class GrassmannSpace(StiefelSpace):
 class Grassmann(Manifold, geoopt.manifolds.Stiefel):
     """p-dimensional subspaces of Rⁿ, as n × p matrices with orthonormal columns.
 
-    A loss must depend on the subspace alone: f(XQ) = f(X) for every orthogonal Q.
+    A loss must depend on the subspace alone: f(XQ) = f(X) for every orthogonal Q. The metric, the retraction and
+    the kind of transport are those of `Stiefel`.
 
     References:
         Edelman, Arias and Smith, *The Geometry of Algorithms with Orthogonality Constraints*,

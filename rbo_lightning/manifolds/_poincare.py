@@ -17,6 +17,7 @@ class PoincareBall(Manifold):
     """Vectors along the last axis with c |x|² < 1, under the metric 4 / (1 - c |x|²)² times the Euclidean one.
 
     The geometry is that of `geoopt.PoincareBall`, whose squared distance has no curvature where points meet.
+    The retraction is a Möbius addition, and transport is parallel.
 
     Args:
         c: The curvature is -c. It is a fixed positive number.

@@ -46,7 +46,7 @@ class Rotations(Stiefel):
     """SO(n): orthogonal n × n matrices with determinant 1, under the metric of the surrounding Euclidean space.
 
     A turn by the angle θ in one plane has the length √2 θ. Half a turn has two shortest paths, so there `dist2`
-    has a kink and `logmap` is NaN.
+    has a kink, `dist` has half its digits and `logmap` is NaN. The retraction and transport are `Stiefel`'s.
 
     Example:
         >>> quarter_turn = torch.tensor([[0.0, -1.0], [1.0, 0.0]])

@@ -39,6 +39,8 @@ class Simplex(Manifold):
     """Probability vectors along the last axis, under the Fisher metric Σ uv / p.
 
     A point may have zero entries. Riemannian steps keep them at zero; `projx` of a Euclidean step frees them.
+    Transport is parallel. The retraction normalises p exp(u / p), where exp(t) turns quadratic beyond |t| = 5, and
+    entries stop shrinking at 1e-19 in float32 and 1e-154 in float64.
 
     Example:
         >>> rbo.manifolds.Simplex().projx(torch.tensor([0.9, 0.5, -1.0]))

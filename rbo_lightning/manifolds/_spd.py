@@ -74,7 +74,8 @@ class SPDSpace(TangentSpace):
 class SPD(Manifold, geoopt.SymmetricPositiveDefinite):
     """Symmetric positive definite matrices under the affine-invariant metric.
 
-    The metric at X is tr(X⁻¹UX⁻¹V). Use `dist2` in losses: it is smooth where the points meet.
+    The metric at X is tr(X⁻¹UX⁻¹V). Use `dist2` in losses: it is smooth where the points meet. Transport is
+    parallel, and the retraction is L (I + S/2 + S²/8)² Lᵀ, for X = LLᵀ and U = LSLᵀ.
 
     References:
         Pennec, Fillard and Ayache, *A Riemannian Framework for Tensor Computing*,

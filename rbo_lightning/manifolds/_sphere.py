@@ -66,7 +66,7 @@ def sphere_log(x: Tensor, y: Tensor) -> Tensor:
 
 
 class Sphere(Manifold, geoopt.Sphere):
-    """Unit vectors along the last axis.
+    """Unit vectors along the last axis. The retraction normalises x + u, and transport is parallel.
 
     Args:
         intersection: A matrix whose columns span a subspace that the points stay in.

@@ -86,7 +86,8 @@ class CanonicalStiefelSpace(StiefelSpace):
 class Stiefel(Manifold, geoopt.EuclideanStiefel):
     """n × p matrices with orthonormal columns, under the metric of the surrounding Euclidean space.
 
-    For n = p there are two components, with determinants 1 and −1. A solve stays in the one where it starts.
+    The retraction is the QR factor of X + U, and transport is by projection. For n = p the determinant is 1 or −1,
+    and a solve keeps the one that it starts with.
 
     References:
         Edelman, Arias and Smith, *The Geometry of Algorithms with Orthogonality Constraints*,

@@ -1,4 +1,4 @@
-"""Dividing the work of a training step between ranks that all hold the whole batch."""
+"""Dividing the work of a training step between processes that all hold the whole batch."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from ..module import BilevelModule
 
 @dataclass
 class _OnEveryRank:
-    """Marks a raw batch that all ranks embed together, which a call from a callback or `adapt` is not."""
+    """Marks a raw batch that all processes embed together, which a call from a callback or `adapt` is not."""
 
     batch: Any
 
@@ -34,15 +34,15 @@ class Sharding(BilevelModule):
             self._whole = None
 
     def _shard(self, batch: Any) -> Any:
-        """This rank's part of an embedded batch."""
+        """This process's share of an embedded batch."""
         return self.subsample(batch, lambda count: torch.arange(*self._own_range(count), device="cpu"))
 
     def _unsharded(self, batch: Any) -> Any:
-        """Within a training step, the embedded batch of which `batch` is this rank's part."""
+        """Within a training step, the embedded batch of which `batch` is this process's share."""
         return batch if self._whole is None else self._whole
 
     def _each_sample(self, function: Callable[[Tensor], Tensor], samples: Tensor, axis: int) -> Tensor:
-        """In `embed`: `function(samples)`, of which each rank computes a part. `axis` counts from the front."""
+        """In `embed`: `function(samples)`, of which each process computes a share. `axis` counts from the front."""
         ranks, count = self._ranks(), samples.shape[axis]
         if not self._together or count < ranks.size:
             return function(samples)

@@ -146,7 +146,7 @@ class Representation(FullBatchTask):
         return sides._replace(inner=inner, outer=outer)
 
     def _shard(self, batch: Sides) -> Sides:
-        """The work lies in the features, which the ranks have shared already."""
+        """The work lies in the features, which the processes have shared already."""
         return batch
 
     def _features(self, matrices: Tensor, unit: Tensor) -> Tensor:

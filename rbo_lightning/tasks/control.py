@@ -62,7 +62,8 @@ class InverseControl(_Tracking, ClosedFormTask):
 
     The optimal controls minimise the squared distances from the reference plus their own weighted squares.
     A batch is a `rbo.data.Demonstration`. If it has the true reference, the largest distance from that is
-    logged as `reference_error`.
+    logged as `reference_error`. Only positions are tracked: if all reference states and controls were free, as in
+    Dyro et al., many references would explain one drive.
 
     References:
         Dyro, Schmerling, Aréchiga and Pavone, *Second-Order Sensitivity Analysis for Bilevel Optimization*,

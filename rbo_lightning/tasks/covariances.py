@@ -48,6 +48,9 @@ class CovarianceFewShot(FullBatchTask, EpisodicTask):
     that tangent space, in closed form, which is pulled towards a prior. The prior, the pull, spatial filters and
     two shrinkages are the outer variables. A query's prediction depends on the support and on itself alone.
 
+    Each channel is divided by its typical size in the support. The matrices are then filtered, shrunk towards the
+    identity and divided by a power of their trace. The features at the reference R are (1 + s) log(R^-½ C R^-½ + s I).
+
     Args:
         prior_penalty: The weight of the prior's squared norm in the outer loss. Lower it with many people.
         decay_steps: The outer step size falls to nearly zero over this many steps. None keeps it level.
@@ -184,7 +187,8 @@ class CovarianceFewShot(FullBatchTask, EpisodicTask):
         Args:
             support: The calibration matrices, (n, d, d).
             labels: Their labels, spelt as in training. A class that is absent here is never predicted.
-            query: The matrices to classify, (m, d, d). One matrix, (d, d), gives the shape (classes,).
+            query: The matrices to classify, (m, d, d). One matrix, (d, d), gives the shape (classes,). Their
+                unit is the support's.
         """
         names, given = self.classes or list(range(self.prior.shape[1])), np.asarray(labels).ravel().tolist()
         matrices = [x.numpy(force=True) if isinstance(x, Tensor) else np.asarray(x) for x in (support, query)]

@@ -21,8 +21,8 @@ class FullBatchTask(Sharding):
     A Trainer builds it from its datamodule's first training batch. Elsewhere, call `build`:
     `rbo.solve(task.build(batch), batch)`.
 
-    Set `shards_samples = True` to divide the samples of a `FullBatchDataModule` between the ranks of DDP, as
-    `subsample` selects them. Both losses must then be means over samples, plus terms that read none.
+    Set `shards_samples = True` to divide the samples of a `FullBatchDataModule` between the processes of DDP,
+    as `subsample` selects them. Both losses must then be means over samples, plus terms that read none.
     """
 
     is_built = False

@@ -68,11 +68,12 @@ class HyperCleaning(LinearClassifier):
     scores the weights of at least one half against the labels that are right, if those are known.
 
     Such weights also drop many right labels, the more so the fewer are wrong. So `suspects`, `accuracy` and
-    `f1` come from `refit`, which is not run during training.
+    `f1` come from `refit`, which is not run during training or in the published method. A classifier trained on
+    the weights of at least one half gives each label a probability p, and its chance is p / (p + 1 / classes).
 
     A batch without held samples is cross-validated. There is a classifier for each of five folds, and the outer
-    loss judges it on its own fold's labels, allowing for wrong ones. The accuracies are then out of fold, and
-    against the given labels.
+    loss judges it on its own fold's labels, as if 30% of them were random. The refit then estimates the rate of
+    wrong labels, with a prior of 10 in 100. The accuracies are out of fold, and against the given labels.
 
     Args:
         penalty: The weight of ‖Z‖².
@@ -164,7 +165,7 @@ class HyperCleaning(LinearClassifier):
         return noisy_cross_entropy(_scores(inner, batch.inputs, batch), batch.labels, _ASSUMED_NOISE).mean()
 
     def inverse_hessian(self, inner: Variables, batch: _Weighted) -> Callable[[Variables], Variables]:
-        batch = self._unsharded(batch)  # a sketch of it is cheap, and the same on every rank
+        batch = self._unsharded(batch)  # a sketch of it is cheap, and the same in every process
         if self._directions is None:
             self._directions = principal_directions(batch.inputs)
         values, vectors = (x.to(batch.inputs) for x in self._directions)

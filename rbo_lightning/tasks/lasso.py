@@ -51,7 +51,8 @@ class LassoTuning(FullBatchTask):
     """Tunes λ, where the weights minimise half the mean squared error plus λ Σ|w|, on standardised data.
 
     The outer loss is the logarithm of the out-of-fold mean squared error, as a share of the targets' variance,
-    plus 1e-6. Row i is held out in fold i mod `folds`. A batch is a `rbo.data.RegressionBatch`.
+    plus 1e-6. Row i is held out in fold i mod `folds`. A batch is a `rbo.data.RegressionBatch`. Prefer float64,
+    and shuffle rows that follow a pattern. The search starts from an estimate of the noise.
 
     Args:
         method: How to solve it.

@@ -20,7 +20,8 @@ _MAX_GRAM_ENTRIES = 2**28
 class RidgeTuning(LinearClassifier, ClosedFormTask):
     """Tunes p, where the classifier Z minimises the mean squared error to one-hot labels plus 10ᵖ ‖Z‖².
 
-    A batch is a `rbo.data.LabelledBatch`.
+    A batch is a `rbo.data.LabelledBatch`. The outer loss is the held-out cross-entropy. The scores lie near 0
+    and 1, so it is high and does not track accuracy well.
 
     References:
         Dyro, Schmerling, Aréchiga and Pavone, *Second-Order Sensitivity Analysis for Bilevel Optimization*,

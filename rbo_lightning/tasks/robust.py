@@ -20,7 +20,7 @@ _Weighted = tuple[Tensor, Tensor]
 
 
 class _Robust(FullBatchTask):
-    """Weights p on the simplex minimise λ‖p - 1/n‖² - Σ p_i loss_i(S), where S minimises Σ p_i loss_i(S)."""
+    """The min-max problem that `RobustKarcherMean` states, for any loss."""
 
     p: Tensor
 
@@ -65,6 +65,10 @@ class _Robust(FullBatchTask):
 class RobustKarcherMean(_Robust):
     """A geometric mean that weights far matrices more. A batch is a stack of SPD matrices, (n, d, d).
 
+    Weights p on the simplex minimise λ‖p - 1/n‖² - Σ p_i loss_i(S), where S minimises Σ p_i loss_i(S), and loss_i
+    is the squared distance to matrix i. A fixed outer step size should be about 1 / `test/mean_loss`.
+    `test/gradient_mapping` is ‖p - proj(p - 0.01 ∇F)‖ / 0.01, with S solved to working precision.
+
     Args:
         regularization: λ, the pull towards equal weights.
         method: How to solve it.
@@ -92,6 +96,8 @@ class RobustKarcherMean(_Robust):
 
 class RobustCovariance(_Robust, ClosedFormTask):
     """A Gaussian's covariance, with more weight on unlikely samples. A batch is centred rows, (n, d).
+
+    It is `RobustKarcherMean` with the negative log-likelihood as loss_i. A fixed outer step should be about 1 / d².
 
     Args:
         regularization: λ, the pull towards equal weights.

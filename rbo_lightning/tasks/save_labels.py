@@ -27,7 +27,7 @@ class SaveTargetLabels(lightning.Callback):
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
-        folder = Path(trainer.log_dir or trainer.default_root_dir)  # every rank must ask
+        folder = Path(trainer.log_dir or trainer.default_root_dir)  # every process must ask
         if not trainer.is_global_zero:
             return
         classes = getattr(getattr(trainer, "datamodule", None), "classes", None)

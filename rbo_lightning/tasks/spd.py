@@ -24,7 +24,15 @@ class SPDClassification(Representation):
     """Classifies SPD matrices. The head is a logistic regression, and the outer loss its cross-entropy.
 
     The features come from an SPDNet, as in Han, Mishra, Jawanpuria and Takeda, "A Framework for Bilevel
-    Optimization on Riemannian Manifolds" (2024), from the whole tangent space, or from both.
+    Optimization on Riemannian Manifolds" (2024), from the whole tangent space, or from both. Unlike there, they
+    are centred and weighted by √2 off the diagonal. For the test, the head is fitted to all training matrices.
+
+    The tangent features of a matrix C are gain (1 + s) log(Bᵀ C B + s I), where B whitens a reference point. That
+    starts at the Fréchet mean; `reference` moves it freely, and `flattening` towards a multiple of the identity.
+    The shrinkage s starts at 0.05, and the gain at 1. Gaussian priors hold all four near their starts.
+
+    Random splits train side by side, each with its own variables. An adaptive method shares its step lengths
+    between them.
 
     Args:
         widths: The side of the matrices after each BiMap layer. None exceeds that of the data.
@@ -117,6 +125,8 @@ class SPDClassification(Representation):
 class SPDRegression(Representation, ClosedFormTask):
     """Predicts a number from an SPD matrix. The head is a ridge regression with an intercept.
 
+    The features are those of `SPDClassification`, and the targets are standardised.
+
     Args:
         widths: The side of the matrices after each BiMap layer. None exceeds that of the data.
         regularization: λ in the head's penalty λ/2 ‖head‖². None is one over the number of matrices.
@@ -180,7 +190,7 @@ class SPDRegression(Representation, ClosedFormTask):
         return {"r2": r2.mean(), **super().compute_metrics(inner, batch)}
 
     def predict_step(self, batch: SPDBatch | SPDFolds, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
-        """The predictions for the outer matrices, in the targets' unit."""
+        """The outer matrices' predictions, in the targets' unit. In `SPDFolds`, those that do not judge get NaN."""
         inner, features = self.adapt(batch)
         mean, spread = _location_and_scale(Sides.of(batch).inner_targets, features.inner_weights)
         return (mean + spread * _predict(features.outer, inner)).where(features.outer_weights > 0, math.nan)

@@ -134,7 +134,7 @@ def test_the_snippet_for_mne_lines_the_channels_up(preload, tmp_path, monkeypatc
         events = [[500 * i, 0, codes[x]] for i, x in enumerate(["left", "left", "right", "left"])]
         options = {"baseline": None, "reject": {"eeg": 0.1}, "preload": preload}
         recordings[subject] = mne.Epochs(mne.io.RawArray(signals, info), events, codes, 0, 4, **options)
-    page = ROOT / "docs" / "calibration.md"
+    page = ROOT / "docs" / "tasks.md"
     exec(blocks(page, "python")[0] + blocks(page, "py")[0], {"recordings": recordings})
     saved = np.load("trials.npz")
     assert saved["y"].tolist() == ["left", "right", "left"] * 2 and "".join(saved["subject"]) == "aaabbb"
