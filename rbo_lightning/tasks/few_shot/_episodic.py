@@ -111,7 +111,7 @@ class EpisodicTask(Decaying):
         return self._probabilities(support, support_labels, query)
 
     def predict_step(self, batch: Sequence[Any], batch_idx: int = 0, dataloader_idx: int = 0) -> Any:
-        """A classifier gives each query's class probabilities, and needs no query labels."""
+        """A classifier gives each query's class probabilities. They need no labels, and mean nothing for padding."""
         if not self._classifies:
             return super().predict_step(batch, batch_idx, dataloader_idx)
         return self._probabilities(*batch[:4])
