@@ -38,6 +38,11 @@ def pull_back(
     return [torch.zeros_like(x) if g is None else g for g, x in zip(gradients, inputs, strict=True)]
 
 
+def gradients_of(loss: Tensor, inputs: Sequence[Tensor], create_graph: bool = False) -> list[Tensor]:
+    """The gradient of `loss.sum()` in each input, as dense tensors."""
+    return [x.to_dense() for x in pull_back([loss], inputs, [torch.ones_like(loss)], create_graph)]
+
+
 class WithGradient(torch.autograd.Function):
     """`value`, whose gradients in `sources` are the given ones."""
 
