@@ -105,6 +105,10 @@ class Point:
     def named(self, parts: Iterable[Tensor]) -> dict[str, Tensor]:
         return dict(zip(self.tensors, parts, strict=True))
 
+    def joined(self) -> Tensor:
+        """The variables' own entries side by side, of shape `(tasks, size)`."""
+        return self.join(list(self.tensors.values()))
+
     def zeros(self) -> Tensor:
         return self._first.new_zeros(self.tasks, sum(self._sizes))
 
