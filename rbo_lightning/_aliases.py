@@ -10,6 +10,7 @@ _ALIASES = {
     "check": "functional._check",
     "data.domains": "data",
     "data.labelled_mnist": "data",
+    "data.random_quadratic": "data.random_matrices",
     "data.spd": "data",
     "driver": "functional._solve",
     "method": "methods._method",

@@ -22,8 +22,7 @@ from .mnist import MNIST, FashionMNIST
 from .mnist_batches import MNISTBatches
 from .office_caltech import OfficeCaltech
 from .omniglot import Omniglot
-from .random_matrices import RandomGaussian, RandomMatrixPair, RandomSPD, RandomSPDRegression
-from .random_quadratic import RandomQuadratic
+from .random_matrices import RandomGaussian, RandomMatrixPair, RandomQuadratic, RandomSPD, RandomSPDRegression
 from .regression import RegressionArrays, RegressionBatch
 from .slalom import Demonstration, Slalom
 from .sparse import SparseBinary

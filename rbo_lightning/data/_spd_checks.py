@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import DataError
+from ._files.account import listing
 from ._files.arrays import real_numbers
 
 
@@ -27,9 +28,7 @@ def check_spd(matrices: ArrayLike, name: str = "the data") -> None:
     faults = [(index, fault) for index, matrix in enumerate(stack) if (fault := _fault(matrix, precision))]
     if faults:
         (index, fault), others = faults[0], [str(index) for index, _ in faults[1:]]
-        also = (
-            f" {len(others)} more are not SPD either: {', '.join(others[:10])}{', ...' * (len(others) > 10)}."
-        )
+        also = f" {len(others)} more are not SPD either: {listing(others, 10)}."
         raise DataError(f"Matrix {index} (counting from 0) of {name} {fault}{also if others else ''}")
 
 

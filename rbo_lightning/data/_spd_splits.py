@@ -71,12 +71,8 @@ class RandomSplits(FullBatchDataModule):
                 f"splits is {splits}, test_share {test_share} and val_share {val_share}. Give at least one "
                 "split, a positive test_share, and shares that leave something to train on."
             )
-        self.splits, self.test_share, self.val_share, self.split_seed = (
-            splits,
-            test_share,
-            val_share,
-            split_seed,
-        )
+        self.splits, self.split_seed = splits, split_seed
+        self.test_share, self.val_share = test_share, val_share
         if val_share:  # Lightning warns about a validation loop without data
             self.val_dataloader = partial(self.loader, "val")  # type: ignore[method-assign]
 
@@ -123,9 +119,12 @@ class RandomSplits(FullBatchDataModule):
         folds = turns % (self.folds or 1)
         return [(rows[folds != fold], rows[folds == fold]) for fold in range(folds.max() + 1)]
 
+    def _held_out(self, count: int) -> list[int]:
+        return [max(round(share * count), share > 0) for share in (self.test_share, self.val_share)]
+
     def _draw_groups(self, groups: np.ndarray, targets: np.ndarray, number: int) -> _Split:
         random, count = np.random.default_rng([self.split_seed, number]), groups.max() + 1
-        test, val = (max(round(share * count), share > 0) for share in (self.test_share, self.val_share))
+        test, val = self._held_out(count)
         if count - test - val < 2:
             raise DataError(
                 f"The data has {count} groups, too few for both levels and the test. Add some, or change "
@@ -155,9 +154,7 @@ class RandomSplits(FullBatchDataModule):
         pieces, trained = [], 0
         for label in np.unique(classes):
             rows = random.permutation(np.flatnonzero(classes == label))
-            test, val = (
-                max(round(share * len(rows)), share > 0) for share in (self.test_share, self.val_share)
-            )
+            test, val = self._held_out(len(rows))
             rest = len(rows) - test - val
             if (rest if by_class else min(rest // 2, test)) < 2:
                 which = f"Class {self._name_of(label)!r}" if by_class else "The data"
@@ -183,7 +180,7 @@ def _training_rows(split: _Split) -> np.ndarray:
 
 
 def _gather(matrices: np.ndarray, targets: np.ndarray, splits: list[list[_Fold]]) -> SPDFolds:
-    """Each split's rows in the file's order, and then as many idle repeats as make the splits equally long."""
+    """Each split's rows in the file's order, and then as many unused repeats as make the splits equally long."""
     used = [np.unique(np.concatenate([rows for fold in folds for rows in fold])) for folds in splits]
     padded = np.stack([np.resize(rows, max(map(len, used))) for rows in used])
     masks = np.zeros((2, len(splits), len(splits[0]), padded.shape[1]), bool)

@@ -1,9 +1,9 @@
 """Covariances of the AFEW video clips (Dhall et al.), as prepared for SPDNet (Huang and Van Gool, 2017)."""
 
-import io
 import math
 import re
 from collections import defaultdict
+from dataclasses import replace
 from pathlib import Path
 from typing import Literal, NamedTuple
 
@@ -13,7 +13,7 @@ from tqdm.auto import tqdm
 
 from .._validation import require_choice
 from ..errors import ConfigurationError, DataError
-from ._files.arrays import ArrayFile, open_arrays, real_numbers
+from ._files.arrays import ArrayFile, real_numbers
 from ._files.cache import cached
 from ._files.download import Remote
 from ._files.file import File, read_each
@@ -46,7 +46,7 @@ class ClipCovariances(NamedTuple):
     matrices: np.ndarray  # (2118, 400, 400), mapped from the cache: only the rows in use take memory
     labels: np.ndarray  # (2118,) int64, from 0
     clips: np.ndarray  # (2118,) int64, equal for pieces of one clip, which belong in one split
-    is_val: np.ndarray  # (2118,) bool, true for the published validation part
+    is_val: np.ndarray  # (2118,) bool, true for the published validation set
 
 
 class _Piece(NamedTuple):
@@ -91,14 +91,13 @@ def _pick(files: list[File]) -> list[_Piece] | None:
 
 def _listed(pieces: list[_Piece], index: File) -> list[_Piece]:
     """The pieces that SPDNet's index names, which must all be there."""
-    with open_arrays(index) as arrays:
-        try:
-            table = arrays.load("spd_train")["spd"].item()
-            names = [str(name.item()).replace("\\", "/") for name in table["name"].item().ravel()]
-        except (DataError, ValueError, IndexError, AttributeError):
-            raise DataError(
-                f"{index} is not SPDNet's index: it has no spd_train.spd.name. Remove it."
-            ) from None
+    arrays = ArrayFile(index)
+    try:
+        names = [
+            str(x.item()).replace("\\", "/") for x in arrays.variable("spd_train.spd.name").value.ravel()
+        ]
+    except (DataError, ValueError, AttributeError):
+        raise DataError(f"{index} is not SPDNet's index: it has no spd_train.spd.name. Remove it.") from None
     present = {"/".join(piece.file.parts[-3:]): piece for piece in pieces}
     if missing := [name for name in names if name not in present]:
         raise DataError(
@@ -133,11 +132,11 @@ def _decode(files: list[File], dtype: np.dtype) -> np.ndarray:
 
 
 def _matrix(file: File, data: bytes) -> np.ndarray:
-    arrays = ArrayFile(file, io.BytesIO(data))
+    arrays = ArrayFile(replace(file, content=data))
     keys = ["Y1"] if "Y1" in arrays.shapes else list(arrays.shapes)
     if len(keys) != 1:
         raise DataError(f"{file} has no Y1; it has {', '.join(keys) or 'nothing'}. Save its matrix as Y1.")
-    matrix = np.squeeze(arrays.load(keys[0]))
+    matrix = np.squeeze(arrays.variable(keys[0]).value)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise DataError(f"{file} has shape {matrix.shape}. It must hold one square matrix.")
     # Some copies keep the imaginary rounding error of an eigendecomposition.
@@ -172,20 +171,15 @@ class AFEW(FullBatchDataModule):
         super().__init__()
         if not 0 < share <= 0.5:
             raise ConfigurationError(f"share is {share}. Each level can get more than 0 and up to 0.5.")
-        self.root, self.share, self.split_seed, self.dtype, self.download = (
-            root,
-            share,
-            split_seed,
-            dtype,
-            download,
-        )
+        self.root, self.download = root, download
+        self.share, self.split_seed, self.dtype = share, split_seed, dtype
 
     def prepare_data(self) -> None:
         read_afew(self.root, self.dtype, self.download)
 
     def batch(self, stage: str) -> SPDBatch:
         if stage == "val":
-            raise ConfigurationError("AFEW's published validation part is its test here. Ask for 'test'.")
+            raise ConfigurationError("AFEW's published validation set is its test here. Ask for 'test'.")
         matrices, labels, clips, is_val = read_afew(self.root, self.dtype, self.download)
         random = np.random.default_rng(self.split_seed)
         inner: list[int] = []

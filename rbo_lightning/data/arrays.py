@@ -4,9 +4,8 @@
 one variable, or exactly one with a usual name such as X or labels.
 """
 
-import difflib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -14,10 +13,10 @@ import numpy as np
 
 from ..errors import DataError
 from ._files import encoding
-from ._files.arrays import real_numbers
-from ._files.formats import Variables, open_file
+from ._files.arrays import ArrayFile, Variable, real_numbers
+from ._files.file import File
+from ._files.formats import ARRAY_FORMATS, format_of
 from ._files.locate import PathLike
-from ._files.memory import require_memory
 from ._spd_checks import check_spd
 
 if TYPE_CHECKING:
@@ -38,82 +37,41 @@ class Labels(NamedTuple):
     classes: np.ndarray  # the sorted values in the file: classes[indices] gives them back
 
 
-class _Variable(NamedTuple):
-    value: Any  # an array, or a sparse matrix if that was asked for
-    name: str
-    from_matlab: bool = False
-    feature_names: list[str] | None = None
-
-
 def as_list(names: Any) -> list[str]:
     """An option that takes one name or several."""
     return [] if names is None else list(map(str, [names] if np.isscalar(names) else names))
 
 
-def _load(
+def open_file(path: PathLike) -> "ArrayFile | Table":
+    file = File.on_disk(Path(path).expanduser())
+    if (kind := format_of(file)) in ARRAY_FORMATS:
+        return ArrayFile(file)
+    from ._files.sheets import read_table  # pandas loads slowly
+
+    return read_table(file.disk, kind, file.size, file.stamp)
+
+
+def _find(
     path: PathLike,
     key: Names | None,
-    usual: tuple[str, ...],
-    from_table: Callable[["Table"], _Variable],
     labels_key: str | None,
+    *usual: Sequence[str],
     keep_sparse: bool = False,
-) -> _Variable:
-    with open_file(Path(path).expanduser()) as source:
-        if not isinstance(source, Variables):
-            source.warn_of_layout(labels_key)
-            return from_table(source)
-        variable = _variable(source, path, ",".join(as_list(key)) or None, usual, keep_sparse)
-    value, name = variable[:2]
-    if keep_sparse or not hasattr(value, "toarray"):
-        return variable
-    size = math.prod(value.shape) * value.dtype.itemsize
-    require_memory(size, f"{name}, made dense,", "Use fewer columns. Only tuning/logistic keeps data sparse")
-    return variable._replace(value=value.toarray())
+) -> "Variable | Table":
+    """The variable that is meant in a file of arrays, or else the whole table."""
+    if isinstance(source := open_file(path), ArrayFile):
+        return source.variable(",".join(as_list(key)) or None, *usual, keep_sparse=keep_sparse)
+    source.warn_of_layout(labels_key)
+    return source
 
 
-def _load_numbers(
-    path: PathLike, key: Names | None, usual: tuple[str, ...], labels_key: str | None, ignore: Names
-) -> _Variable:
-    def from_table(table: "Table") -> _Variable:
-        places = encoding.feature_columns(table, as_list(key), labels_key, as_list(ignore))
-        return _Variable(encoding.numbers(table, places), str(path))
-
-    return _load(path, key, usual, from_table, labels_key)
-
-
-def _variable(
-    arrays: Variables, path: PathLike, key: str | None, usual: tuple[str, ...], keep_sparse: bool
-) -> _Variable:
-    keys = list(arrays.shapes)
-    if keys == [""]:
-        return _Variable(arrays.load(""), str(path))
-    if key is None:
-        fitting = keys if len(keys) == 1 else [name for name in keys if name.lower() in usual]
-        if len(fitting) != 1:
-            raise DataError(
-                f"{path} holds {arrays.shapes or 'no variables'}. Give the key of the one to use."
-            )
-        key = fitting[0]
-    first, *fields = [key] if key in keys else key.split(".")
-    _check_key(first, keys, path)
-    value = arrays.load(first, keep_sparse)
-    for field in fields:
-        _check_key(field, list(value.dtype.names or ()), f"{first} in {path}")
-        value = value[field].item() if value.size == 1 and value[field].dtype == object else value[field]
-    if value.dtype.names:
-        raise DataError(
-            f"{key} in {path} is a struct. "
-            f"Choose one of {', '.join(f'{key}.{n}' for n in value.dtype.names)}."
-        )
-    return _Variable(value, f"{key} in {path}", arrays.kind == ".mat")
-
-
-def _check_key(key: str, keys: list[str], where: object) -> None:
-    if key not in keys:
-        lower = {name.lower(): name for name in keys}
-        close = difflib.get_close_matches(key.lower(), lower, 1)
-        remedy = f"Did you mean {lower[close[0]]!r}?" if close else "Give one of these as the key."
-        raise DataError(f"{where} has no {key!r}; it has {', '.join(keys) or 'nothing'}. {remedy}")
+def _find_numbers(
+    path: PathLike, key: Names | None, labels_key: str | None, usual: Sequence[str], ignore: Names = ()
+) -> Variable:
+    if isinstance(found := _find(path, key, labels_key, usual), Variable):
+        return found
+    places = encoding.feature_columns(found, as_list(key), labels_key, as_list(ignore))
+    return Variable(encoding.numbers(found, places), found.name)
 
 
 def _stack_cells(value: np.ndarray, name: str) -> np.ndarray:
@@ -127,26 +85,20 @@ def _stack_cells(value: np.ndarray, name: str) -> np.ndarray:
     return np.array(cells)
 
 
-def _numbers(variable: _Variable) -> np.ndarray:
+def _numbers(variable: Variable) -> np.ndarray:
     value, name = variable[:2]
     return real_numbers(_stack_cells(value, name) if value.dtype == object else value, name)
 
 
 def read_array(path: PathLike, key: Names | None = None) -> np.ndarray:
     """A real, finite array as it is stored. MATLAB's cells are stacked along a new first axis."""
-    return _numbers(_load_numbers(path, key, _FEATURE_KEYS, None, ()))
+    return _numbers(_find_numbers(path, key, None, _FEATURE_KEYS))
 
 
 def read_targets(path: PathLike, key: str | None = None) -> np.ndarray:
     """Quantities to predict, in float64."""
-
-    def from_table(table: "Table") -> _Variable:
-        return _Variable(*encoding.targets(table, key))
-
-    try:
-        variable = _load(path, key, ("y",), from_table, key)
-    except DataError:
-        variable = _load(path, key, _LABEL_KEYS + _FEATURE_KEYS[1:], from_table, key)
+    found = _find(path, key, key, ("y",), _LABEL_KEYS + _FEATURE_KEYS[1:])
+    variable = found if isinstance(found, Variable) else Variable(*encoding.targets(found, key))
     return _numbers(variable).astype(np.float64).squeeze()
 
 
@@ -176,15 +128,13 @@ def read_features(
         keep_sparse: Give a sparse matrix as SciPy's CSR, and not as an array.
         return_names: Give a pair: the samples, and a table's name for each feature, or None for an array.
     """
-
-    def from_table(table: "Table") -> _Variable:
-        with open_file(Path(like or path).expanduser()) as other:
-            model = table if isinstance(other, Variables) else other
+    variable, names = _find(path, key, labels_key, _FEATURE_KEYS, keep_sparse=keep_sparse), None
+    if not isinstance(variable, Variable):
+        table, other = variable, open_file(like or path)
+        model = table if isinstance(other, ArrayFile) else other
         places = encoding.feature_columns(model, as_list(key), labels_key, as_list(ignore_columns))
         features, names = encoding.encode(table, model, places)
-        return _Variable(features, str(path), feature_names=names)
-
-    variable = _load(path, key, _FEATURE_KEYS, from_table, labels_key, keep_sparse)
+        variable = Variable(features, table.name)
     if hasattr(variable.value, "tocsr"):
         features = variable.value.tocsr()
         real_numbers(features.data, f"The stored entries of {variable.name}")
@@ -200,7 +150,7 @@ def read_features(
             )
         dense = isinstance(features, np.ndarray)
         features = np.ascontiguousarray(np.moveaxis(features, -1, 0)) if dense else features.T.tocsr()
-    return (features, variable.feature_names) if return_names else features
+    return (features, names) if return_names else features
 
 
 def read_labels(
@@ -219,8 +169,9 @@ def read_groups(path: PathLike, key: str | None, count: int) -> Labels:
 
 
 def _read_classes(path: PathLike, key: str | None, count: int | None, role: str, like: Any) -> Labels:
-    value, name, from_matlab, _ = _load(
-        path, key, _LABEL_KEYS, lambda table: _Variable(*encoding.labels(table, key, role, like)), key
+    found = _find(path, key, key, _LABEL_KEYS)
+    value, name, from_matlab = (
+        found if isinstance(found, Variable) else Variable(*encoding.labels(found, key, role, like))
     )
     if value.dtype == object and not all(isinstance(x, str) for x in value.flat):
         value = _stack_cells(value, name)
@@ -233,12 +184,8 @@ def _read_classes(path: PathLike, key: str | None, count: int | None, role: str,
             raise DataError(
                 f"{name} holds {value[fractional][0]:g}, which is no class. Use whole numbers or text."
             )
-        if (
-            value.ndim == 2
-            and min(value.shape) > 1
-            and np.isin(value, (0, 1)).all()
-            and (value.sum(1) == 1).all()
-        ):
+        is_matrix = value.ndim == 2 and min(value.shape) > 1
+        if is_matrix and np.isin(value, (0, 1)).all() and (value.sum(1) == 1).all():
             value = value.argmax(1)
     if value.size != max(value.shape, default=0) or value.size == 0:
         raise DataError(f"{name} has shape {value.shape}. Save one label for each sample, as a vector.")
@@ -250,18 +197,14 @@ def _read_classes(path: PathLike, key: str | None, count: int | None, role: str,
 
 
 def read_spd(
-    path: PathLike,
-    key: Names | None = None,
-    *,
-    labels_key: str | None = None,
-    ignore_columns: Names = (),
+    path: PathLike, key: Names | None = None, *, labels_key: str | None = None, ignore_columns: Names = ()
 ) -> np.ndarray:
     """Checked SPD matrices, (n, d, d) in float64.
 
     They are stored in that shape, as MATLAB's (d, d, n), as a cell array, or as rows of d² numbers. The other
     arguments are those of `read_features`.
     """
-    variable = _load_numbers(path, key, _MATRIX_KEYS, labels_key, ignore_columns)
+    variable = _find_numbers(path, key, labels_key, _MATRIX_KEYS, ignore_columns)
     matrices = _numbers(variable)
     if matrices.ndim == 2:
         rows, columns = matrices.shape

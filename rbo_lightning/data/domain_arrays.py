@@ -74,16 +74,14 @@ class DomainArrays(Domains):
                 f"{self.source} has shape {tuple(source.shape)} and {self.target} {tuple(target.shape)}. Both "
                 "need the same features as columns, and at least two samples as rows."
             )
-        if len(source) * len(target) > _MOST_COUPLED:
-            raise DataError(
-                f"A coupling of {len(source):,} with {len(target):,} rows is past the limit of "
-                f"{_MOST_COUPLED:,} entries. Use a sample of the source, or the target in parts."
-            )
-        require_memory(
-            _COPIES * len(source) * len(target) * source.element_size(),
+        entries, coupling = (
+            len(source) * len(target),
             f"A coupling of {len(source):,} with {len(target):,} rows",
-            "Use a sample of the source, or the target in parts",
         )
+        remedy = "Use a sample of the source, or the target in parts"
+        if entries > _MOST_COUPLED:
+            raise DataError(f"{coupling} is past the limit of {_MOST_COUPLED:,} entries. {remedy}.")
+        require_memory(_COPIES * entries * source.element_size(), coupling, remedy)
         return [DomainPair(source, labels, target, truth)]
 
     def _rows(self, side: str, labels: Tensor | None) -> Tensor:

@@ -10,7 +10,7 @@ __all__ = ["FullBatchDataModule"]
 
 
 class FullBatchDataModule(lightning.LightningDataModule, ABC):
-    """Override `batch`. An epoch is one step, and under DDP every rank gets the whole batch.
+    """Override `batch`. An epoch is one step, and under DDP every process gets the whole batch.
 
     There is no validation loop, which would solve the inner problem again after every step. To have one,
     define `val_dataloader` to return `self.loader("val")`.
@@ -30,7 +30,7 @@ class FullBatchDataModule(lightning.LightningDataModule, ABC):
 
     @abstractmethod
     def batch(self, stage: str) -> Any:
-        """All the data of "train", "val" or "test". It needs no `setup`, and is the same on every rank."""
+        """All the data of "train", "val" or "test". It needs no `setup`, and is the same in every process."""
 
     def loader(self, stage: str) -> "_Once":
         """Yields `batch(stage)` as it is. That is made once and kept."""

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -10,7 +10,9 @@ from torch import Tensor
 
 from .._validation import require_between, require_choice
 from ..errors import ConfigurationError
+from ._files.locate import PathLike
 from ._files.memory import require_memory
+from .arrays import Names, read_features, read_labels
 from .full_batch import FullBatchDataModule
 
 __all__ = ["LabelledBatch", "LabelledDataModule", "Provenance", "Samples"]
@@ -72,6 +74,28 @@ class Samples(NamedTuple):
     source: np.ndarray
     rows: np.ndarray
     labels: np.ndarray
+
+
+class LabelledFiles:
+    """Mixed into the datamodules that read samples with their labels from the user's files."""
+
+    features_key: Names | None
+    labels_key: str | None
+    ignore_columns: Names
+    _feature_names: np.ndarray | None = None
+
+    def _read_labelled(
+        self, file: PathLike, labels: PathLike | None, option: str, known: np.ndarray | None, **options: Any
+    ) -> tuple[Any, np.ndarray]:
+        """The samples, and each one's label in the type of the `known` ones. `option` is what sets `labels`."""
+        if labels is None and str(file).lower().endswith(".npy"):
+            raise ConfigurationError(f"{file} holds one array. Give its labels too: --data.{option} FILE.")
+        indices, classes = read_labels(labels or file, self.labels_key, like=known)
+        options |= {"labels_key": self.labels_key, "ignore_columns": self.ignore_columns}
+        samples, names = read_features(file, self.features_key, len(indices), return_names=True, **options)
+        if names:
+            self._feature_names = np.array(names, object)
+        return samples, classes[indices]
 
 
 class LabelledDataModule(FullBatchDataModule):

@@ -8,13 +8,13 @@ import numpy as np
 from ..errors import ConfigurationError, DataError
 from ._class_folders import embed_class_folders
 from ._files.locate import PathLike
-from .arrays import Names, read_features, read_labels
-from .labelled import LabelledDataModule, Samples
+from .arrays import Names
+from .labelled import LabelledDataModule, LabelledFiles, Samples
 
 __all__ = ["LabelledArrays"]
 
 
-class LabelledArrays(LabelledDataModule):
+class LabelledArrays(LabelledFiles, LabelledDataModule):
     """Samples whose labels are in doubt, and a smaller set whose labels are trusted.
 
     Each file is a table (CSV, xlsx, Parquet) or holds arrays (.npy, .npz, .mat, .pt), with the samples along
@@ -108,22 +108,10 @@ class LabelledArrays(LabelledDataModule):
             paths, names, features = embed_class_folders(samples, self.backbone)
             self._image_features.update(zip(paths, features, strict=True))
             return Samples(paths, np.arange(len(paths)), names)
-        if labels is None and str(samples).lower().endswith(".npy"):
-            option = "labels" if samples is self.root else "trusted_labels"
-            raise ConfigurationError(f"{samples} holds one array. Give its labels too: --data.{option} FILE.")
-        indices, classes = read_labels(labels or samples, self.labels_key, like=like)
-        source, headings = read_features(
-            samples,
-            self.features_key,
-            len(indices),
-            labels_key=self.labels_key,
-            ignore_columns=self.ignore_columns,
-            like=self.root if Path(self.root).expanduser().is_file() else None,
-            return_names=True,
-        )
-        if headings:
-            self._feature_names = np.array(headings, object)
-        return Samples(source, np.arange(len(indices)), classes[indices])
+        option = "labels" if samples is self.root else "trusted_labels"
+        first = self.root if Path(self.root).expanduser().is_file() else None
+        source, values = self._read_labelled(samples, labels, option, like, like=first)
+        return Samples(source, np.arange(len(values)), values)
 
     def _check_alike(self, inner: Samples, trusted: Samples) -> None:
         if inner.source.shape[1:] != trusted.source.shape[1:]:
@@ -142,7 +130,7 @@ class LabelledArrays(LabelledDataModule):
 def _divide(
     samples: Samples, share: float, random: np.random.Generator, name: PathLike
 ) -> tuple[Samples, Samples]:
-    """The second part gets `share` of each class, rounded down, so that the first keeps every class."""
+    """The second set gets `share` of each class, rounded down, so that the first keeps every class."""
     second = np.zeros(len(samples.rows), bool)
     for label in np.unique(samples.labels):
         members = random.permutation(np.flatnonzero(samples.labels == label))

@@ -4,6 +4,7 @@ import io
 import re
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -13,9 +14,9 @@ from .._storage.text import decode_text
 from ..errors import ConfigurationError, DataError
 from ._files.cache import Arrays, cached
 from ._files.download import Remote
-from ._files.file import File, is_web_page, read_each, unreadable
+from ._files.file import READ_ERRORS, File, read_each, unpacked
+from ._files.formats import format_of, text_bytes
 from ._files.locate import PathLike, Source, locate
-from ._files.memory import require_memory
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_matrix
@@ -25,9 +26,13 @@ __all__ = ["SparseSamples", "read_20news", "read_libsvm", "read_libsvm_set"]
 MAX_INDEX = 2**63 - 2
 _INDEX = re.compile(r"(?<=[ \t])\d+(?=:)")
 _HUGE_INDEX = re.compile(r"[ \t]\d{10,}:")
+# A number, and then two index:value pairs, or one that ends the line. A time such as 20:15:09 is no pair.
+_LIBSVM_LINE = re.compile(
+    rb"(?m)^[ \t]*[+-]?[\d.,]+(e[+-]?\d+)?[ \t]+(qid|\d+):[^\s:,;]+(,\d+)?[ \t]*(\d+:[^\s:]+(?!\S)|#|$)"
+)
 _TEXT_GROWTH = 5  # the memory that parsing takes, for each byte of text
 _SITE = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets"
-_SETS = {"real-sim": "binary", "news20.binary": "binary", "news20": "multiclass"}
+SETS = {"real-sim": "binary", "news20.binary": "binary", "news20": "multiclass"}
 _NEWS = Source(
     "20News",
     "20.?news",
@@ -47,6 +52,15 @@ class SparseSamples(NamedTuple):
     labels: np.ndarray  # (n,): float64 as written in a LIBSVM file, int64 from 0 for 20News
 
 
+def is_libsvm(path: Path) -> bool:
+    file, head = File.on_disk(path), b""
+    with file.open() as stream, suppress(*READ_ERRORS):  # the reader says what is wrong
+        head = unpacked(stream).read(2**16)
+    # UTF-16 has zero bytes.
+    head = head.replace(b"\0", b"").replace(b"\r", b"\n").removeprefix(b"\xef\xbb\xbf")
+    return format_of(file) == "text" and bool(_LIBSVM_LINE.search(head))
+
+
 def read_libsvm(path: PathLike, *others: PathLike) -> list[SparseSamples]:
     """One result for each file, plain or compressed, all as wide as the widest."""
     return _read([File.on_disk(Path(each).expanduser()) for each in (path, *others)])
@@ -54,9 +68,9 @@ def read_libsvm(path: PathLike, *others: PathLike) -> list[SparseSamples]:
 
 def read_libsvm_set(root: PathLike, name: str, download: bool = False) -> SparseSamples:
     """The set "real-sim", "news20" or "news20.binary" of the LIBSVM collection, found under `root`."""
-    if name not in _SETS:
-        raise ConfigurationError(f"name is {name!r}. Choose from {', '.join(_SETS)}, or give a file's path.")
-    remote = Remote(f"{name}.bz2", (f"{_SITE}/{_SETS[name]}/{name}.bz2",))
+    if name not in SETS:
+        raise ConfigurationError(f"name is {name!r}. Choose from {', '.join(SETS)}, or give a file's path.")
+    remote = Remote(f"{name}.bz2", (f"{_SITE}/{SETS[name]}/{name}.bz2",))
     source = Source(name, f"libsvm|{re.escape(name)}", f"{name} or {name}.bz2", (remote,))
     pattern = re.compile(rf"{re.escape(name)}(\.(txt|bz2|gz|xz))?")
     file = locate(
@@ -66,7 +80,7 @@ def read_libsvm_set(root: PathLike, name: str, download: bool = False) -> Sparse
 
 
 def read_20news(root: PathLike, download: bool = False) -> tuple[SparseSamples, SparseSamples]:
-    """Train and test parts with the features of scikit-learn's `fetch_20newsgroups_vectorized`."""
+    """The training and test sets, with the features of scikit-learn's `fetch_20newsgroups_vectorized`."""
 
     def pick(files: list[File]) -> list[list[File]] | None:
         copies: dict[tuple[str, ...], dict[str, list[File]]] = defaultdict(lambda: defaultdict(list))
@@ -107,15 +121,11 @@ def _pack(parts: Sequence[SparseSamples]) -> Arrays:
 def _unpack(arrays: Arrays) -> list[SparseSamples]:
     from scipy.sparse import csr_matrix
 
-    return [
-        SparseSamples(
-            csr_matrix(
-                tuple(arrays[f"{key}{number}"] for key in ("data", "indices", "indptr")), tuple(shape)
-            ),
-            arrays[f"labels{number}"],
-        )
-        for number, shape in enumerate(arrays["shapes"].tolist())
-    ]
+    parts = []
+    for number, shape in enumerate(arrays["shapes"].tolist()):
+        *entries, labels = (arrays[f"{key}{number}"] for key in ("data", "indices", "indptr", "labels"))
+        parts.append(SparseSamples(csr_matrix(tuple(entries), tuple(shape)), labels))
+    return parts
 
 
 def _read(files: list[File]) -> list[SparseSamples]:
@@ -124,16 +134,14 @@ def _read(files: list[File]) -> list[SparseSamples]:
         # The format counts from 1, but scikit-learn writes it from 0.
         start = 0 if any((part.features.indices == 0).any() for part in parts) else 1
         width = max(part.features.shape[1] for part in parts)
-        for part in parts:
-            part.features.resize(len(part.labels), width)
-        return _pack([SparseSamples(_shift(features, start), labels) for features, labels in parts])
+        return _pack([SparseSamples(renumbered(x, x.indices - start, width - start), y) for x, y in parts])
 
     return _unpack(cached("libsvm", files, [str(file) for file in files], build))
 
 
-def _shift(features: "csr_matrix", start: int) -> "csr_matrix":
-    shape = features.shape[0], features.shape[1] - start
-    return type(features)((features.data, features.indices - start, features.indptr), shape)
+def renumbered(matrix: "csr_matrix", columns: np.ndarray, width: int) -> "csr_matrix":
+    """With each stored entry moved to its column in `columns`."""
+    return type(matrix)((matrix.data, columns, matrix.indptr), (matrix.shape[0], width))
 
 
 def _parse(text: str) -> SparseSamples:
@@ -148,30 +156,18 @@ def _parse(text: str) -> SparseSamples:
 
 
 def _parse_hashed(text: str) -> SparseSamples:
-    """scikit-learn reads 31 bits of an index, so it is given each index's rank."""
-    from scipy.sparse import csr_matrix
-
+    """scikit-learn reads 31 bits of an index, so it is given each index's place in their order."""
     indices = sorted(set(map(int, _INDEX.findall(text))))
     if indices[-1] > MAX_INDEX:
         raise ValueError(f"an index is past the limit of 2^{MAX_INDEX.bit_length()} - 2")
-    ranks = {index: str(rank) for rank, index in enumerate(indices)}
-    ranked, labels = _parse(_INDEX.sub(lambda match: ranks[int(match[0])], text))
-    columns = np.array(indices, np.int64)[ranked.indices]
-    return SparseSamples(
-        csr_matrix((ranked.data, columns, ranked.indptr), (len(labels), indices[-1] + 1)), labels
-    )
+    places = {index: str(place) for place, index in enumerate(indices)}
+    narrow, labels = _parse(_INDEX.sub(lambda match: places[int(match[0])], text))
+    columns = np.array(indices, np.int64)[narrow.indices]
+    return SparseSamples(renumbered(narrow, columns, indices[-1] + 1), labels)
 
 
 def _parse_file(file: File) -> SparseSamples:
-    require_memory(_TEXT_GROWTH * file.size, file, "Use fewer rows")
-    data = file.read_unpacked()
-    require_memory((_TEXT_GROWTH - 1) * len(data), file, "Use fewer rows")
-    if (
-        is_web_page(data)
-        or not data
-        or data.startswith((b"PK\x03\x04", b"\x93NUMPY", b"MATLAB", b"version "))
-    ):
-        raise unreadable(file, data, "LIBSVM text", "")
+    data = text_bytes(file, "LIBSVM text", _TEXT_GROWTH)
     text = decode_text(data, str(file)).replace("\xa0", " ").replace("\u2212", "-")
     try:
         samples = _parse(text)

@@ -37,69 +37,44 @@ _PATTERNS = {
     field: name.replace("-idx", "[-.]idx") + r"(\.gz)?"
     for field, name in zip(LabelledImages._fields, _NAMES, strict=True)
 }
-_LAYOUT = f"{', '.join(_NAMES)} (each plain or .gz)"
-
-
-def _remotes(mirrors: list[str], checksums: list[str]) -> tuple[Remote, ...]:
-    return tuple(
-        Remote(f"{name}.gz", tuple(f"{mirror}/{name}.gz" for mirror in mirrors), f"md5:{checksum}")
-        for name, checksum in zip(_NAMES, checksums, strict=True)
-    )
-
-
-_MNIST = Source(
-    "MNIST",
-    r"^(?!.*fashion).*(?<![a-z])mnist",
-    _LAYOUT,
-    _remotes(
-        [
-            "https://ossci-datasets.s3.amazonaws.com/mnist",
-            "https://raw.githubusercontent.com/fgnt/mnist/master",
-        ],
-        [
-            "f68b3c2dcbeaaa9fbdd348bbdeb94873",
-            "d53e105ee54ea40749a09fcbcd1e9432",
-            "9fb629c4189551a2d022fa330f9573f3",
-            "ec29112dd5afa0611ce80d1b7f02629c",
-        ],
+# For each of those files, its MD5 as published in gzip, and once unpacked.
+_CHECKSUMS = {
+    "MNIST": (
+        ("f68b3c2dcbeaaa9fbdd348bbdeb94873", "6bbc9ace898e44ae57da46a324031adb"),
+        ("d53e105ee54ea40749a09fcbcd1e9432", "a25bea736e30d166cdddb491f175f624"),
+        ("9fb629c4189551a2d022fa330f9573f3", "2646ac647ad5339dbf082846283269ea"),
+        ("ec29112dd5afa0611ce80d1b7f02629c", "27ae3e4e09519cfbb04c329615203637"),
     ),
-)
-_FASHION = Source(
-    "Fashion-MNIST",
-    "fashion",
-    _LAYOUT,
-    _remotes(
-        ["http://fashion-mnist.s3-website.eu-central-1.amazonaws.com"],
-        [
-            "8d4fb7e6c68d591d4c3dfef9ec88bf0d",
-            "25c81989df183df01b3e8a0aad5dffbe",
-            "bef4ecab320f06d8554ea6380940ec79",
-            "bb300cfdad3c16e7a12a480ee83cd310",
-        ],
-    ),
-    "The Debian package dataset-fashion-mnist puts it in /usr/share/datasets/fashion-mnist.",
-)
-# The two sets share their file names and shapes, so only the content (MD5 once unpacked) tells them apart.
-_OWNERS = {
-    **dict.fromkeys(
-        [
-            "6bbc9ace898e44ae57da46a324031adb",
-            "a25bea736e30d166cdddb491f175f624",
-            "2646ac647ad5339dbf082846283269ea",
-            "27ae3e4e09519cfbb04c329615203637",
-        ],
-        "MNIST",
-    ),
-    **dict.fromkeys(
-        [
-            "f4a8712d7a061bf5bd6d2ca38dc4d50a",
-            "9018921c3c673c538a1fc5bad174d6f9",
-            "8181f5470baa50b63fa0f6fddb340f0a",
-            "15d484375f8d13e6eb1aabb0c3f46965",
-        ],
-        "Fashion-MNIST",
+    "Fashion-MNIST": (
+        ("8d4fb7e6c68d591d4c3dfef9ec88bf0d", "f4a8712d7a061bf5bd6d2ca38dc4d50a"),
+        ("25c81989df183df01b3e8a0aad5dffbe", "9018921c3c673c538a1fc5bad174d6f9"),
+        ("bef4ecab320f06d8554ea6380940ec79", "8181f5470baa50b63fa0f6fddb340f0a"),
+        ("bb300cfdad3c16e7a12a480ee83cd310", "15d484375f8d13e6eb1aabb0c3f46965"),
     ),
 }
+# The two sets share their file names and shapes, so only the content tells them apart.
+_OWNERS = {unpacked: name for name, files in _CHECKSUMS.items() for _, unpacked in files}
+
+
+def _source(name: str, hint: str, mirrors: list[str], advice: str = "") -> Source:
+    remotes = tuple(
+        Remote(f"{file}.gz", tuple(f"{mirror}/{file}.gz" for mirror in mirrors), f"md5:{packed}")
+        for file, (packed, _) in zip(_NAMES, _CHECKSUMS[name], strict=True)
+    )
+    return Source(name, hint, f"{', '.join(_NAMES)} (each plain or .gz)", remotes, advice)
+
+
+_MNIST = _source(
+    "MNIST",
+    r"^(?!.*fashion).*(?<![a-z])mnist",
+    ["https://ossci-datasets.s3.amazonaws.com/mnist", "https://raw.githubusercontent.com/fgnt/mnist/master"],
+)
+_FASHION = _source(
+    "Fashion-MNIST",
+    "fashion",
+    ["http://fashion-mnist.s3-website.eu-central-1.amazonaws.com"],
+    "The Debian package dataset-fashion-mnist puts it in /usr/share/datasets/fashion-mnist.",
+)
 
 
 def read_mnist(root: PathLike, download: bool = False) -> LabelledImages:
@@ -169,6 +144,16 @@ def _parse_idx(data: bytes, name: object, axes: int) -> np.ndarray:
     return np.frombuffer(data, np.uint8, offset=start).reshape(shape)
 
 
+def draw_rows(random: np.random.Generator, count: int, sizes: dict[str, int], options: str) -> Arrays:
+    """Disjoint samples of `count` training images. `options` names the arguments that set the `sizes`."""
+    ends = np.cumsum(list(sizes.values()))
+    if ends[-1] > count:
+        raise ConfigurationError(
+            f"{options} add up to {ends[-1]}, but there are {count} training images. Lower them."
+        )
+    return dict(zip(sizes, np.split(random.permutation(count), ends), strict=False))
+
+
 class MNIST(LabelledDataModule):
     """Both levels and the validation draw on the training images. The test has the test images to itself.
 
@@ -213,16 +198,9 @@ class MNIST(LabelledDataModule):
 
     def split(self, random: np.random.Generator) -> tuple[dict[str, Samples], np.ndarray]:
         images, labels, test_images, test_labels = self.read()
-        ends = np.cumsum(list(self.sizes.values()))
-        if ends[-1] > len(labels):
-            raise ConfigurationError(
-                f"inner_samples, outer_samples and val_samples add up to {ends[-1]}, but there are "
-                f"{len(labels)} training images. Lower them."
-            )
-        groups = map(np.sort, np.split(random.permutation(len(labels)), ends)[:-1])
-        parts = {
-            name: Samples(images, rows, labels[rows]) for name, rows in zip(self.sizes, groups, strict=True)
-        }
+        drawn = draw_rows(random, len(labels), self.sizes, "inner_samples, outer_samples and val_samples")
+        ordered = {name: np.sort(rows) for name, rows in drawn.items()}
+        parts = {name: Samples(images, rows, labels[rows]) for name, rows in ordered.items()}
         parts["test"] = Samples(test_images, np.arange(len(test_labels)), test_labels)
         # Other sets in this format, such as EMNIST, have more classes.
         count = max(labels.max(), test_labels.max()) + 1

@@ -11,9 +11,8 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from .._validation import require_between, require_count
-from ..errors import ConfigurationError
 from ._files.locate import PathLike
-from .mnist import read_mnist
+from .mnist import draw_rows, read_mnist
 
 __all__ = ["MNISTBatches"]
 
@@ -23,22 +22,22 @@ Pairs = tuple[Tensor, Tensor]
 class MNISTBatches(LightningDataModule):
     """A training batch is `{"train": (images, labels), "held_out": (images, labels)}`; the others are plain pairs.
 
-    The images have the shape (N, 1, 28, 28), less the training part's mean image and with unit variance overall.
+    The images have the shape (N, 1, 28, 28), less the training set's mean image and with unit variance overall.
     Only the test draws on MNIST's test images.
 
     Args:
         root: The set's folder, or one above it.
-        train_samples: The images of the training part, before any `imbalance`.
-        held_out_samples: The images of the held-out part, whose labels are all right. Without any, a training
+        train_samples: The images of the training set, before any `imbalance`.
+        held_out_samples: The images of the held-out set, whose labels are all right. Without any, a training
             batch is a plain pair too.
         val_samples: The images for a validation loop. Without any, there is no such loop.
         moved_labels: The share of the training labels that are moved to another class, chosen uniformly.
         imbalance: Thin the training classes out geometrically, until the last keeps one image in this many.
-        batch_size: Of the training part, in each process.
+        batch_size: Of the training set, in each process.
         held_out_batch_size: None means `batch_size`.
         eval_batch_size: For validation and the test, over all processes together.
         eval_passes: How often those go through their images, for a task that trains a new network on each batch.
-        seed: Chooses the parts and the moved labels.
+        seed: Chooses the sets and the moved labels.
         download: Fetch the files if they are missing.
     """
 
@@ -79,17 +78,11 @@ class MNISTBatches(LightningDataModule):
     def parts(self) -> dict[str, Pairs]:
         """The images and labels of "train", "held_out", "val" and "test"."""
         images, labels, test_images, test_labels = read_mnist(self.root, self.download)
-        random, ends = np.random.default_rng(self.seed), np.cumsum(list(self.sizes.values()))
-        if ends[-1] > len(labels):
-            raise ConfigurationError(
-                f"train_samples, held_out_samples and val_samples add up to {ends[-1]}, but there are "
-                f"{len(labels)} training images. Lower them."
-            )
-        rows = dict(zip(self.sizes, np.split(random.permutation(len(labels)), ends), strict=False))
+        random = np.random.default_rng(self.seed)
+        rows = draw_rows(random, len(labels), self.sizes, "train_samples, held_out_samples and val_samples")
         rows["train"] = rows["train"][_long_tail(labels[rows["train"]], self.imbalance)]
-        parts = {name: (images[x], labels[x]) for name, x in rows.items()} | {
-            "test": (test_images, test_labels)
-        }
+        parts = {name: (images[x], labels[x]) for name, x in rows.items()}
+        parts["test"] = test_images, test_labels
         (train_images, noisy), classes = parts["train"], labels.max() + 1
         moved = random.permutation(len(noisy))[: round(self.moved_labels * len(noisy))]
         noisy[moved] = (noisy[moved] + random.integers(1, classes, len(moved))) % classes
@@ -112,7 +105,7 @@ class MNISTBatches(LightningDataModule):
         return self._evaluation_loader("test")
 
     def _evaluation_loader(self, part: str) -> DataLoader:
-        # Distillation scores one network for each batch, so their number must not depend on the ranks.
+        # Distillation scores one network for each batch, so their number must not depend on the number of processes.
         size = math.ceil(self.eval_batch_size / self._ranks)
         return batches_of(self.parts[part], size, passes=self.eval_passes)
 

@@ -14,7 +14,7 @@ import torch
 from .._validation import require_choice
 from ..errors import ConfigurationError, DataError
 from ._domains import DomainPair, Domains, Reduction
-from ._files.arrays import open_arrays, real_numbers
+from ._files.arrays import ArrayFile, real_numbers
 from ._files.download import Remote
 from ._files.file import File
 from ._files.locate import PathLike, Source, locate
@@ -102,10 +102,10 @@ def read_office_caltech(
 
 
 def _variant(file: File) -> tuple[str, int]:
-    with open_arrays(file) as arrays:
-        for key, width in _VARIANTS:
-            if arrays.shapes.get(key, ())[1:] == (width,):
-                return key, width
+    arrays = ArrayFile(file)
+    for key, width in _VARIANTS:
+        if arrays.shapes.get(key, ())[1:] == (width,):
+            return key, width
     raise DataError(
         f"{file} holds {arrays.shapes}, not fts or feas with 800, 1024 or 4096 columns. "
         "Read features of your own as arrays."
@@ -113,14 +113,12 @@ def _variant(file: File) -> tuple[str, int]:
 
 
 def _read(file: File, key: str, standardize: bool) -> Domain:
-    with open_arrays(file) as arrays:
-        label_key = "label" if "label" in arrays.shapes else "labels"
-        if label_key not in arrays.shapes:
-            raise DataError(
-                f"{file} has no labels; it has {', '.join(arrays.shapes)}. Use the published file."
-            )
-        features = real_numbers(arrays.load(key), f"{key} in {file}").astype(np.float64)
-        labels = real_numbers(arrays.load(label_key), f"{label_key} in {file}").ravel()
+    arrays = ArrayFile(file)
+    label_key = "label" if "label" in arrays.shapes else "labels"
+    if label_key not in arrays.shapes:
+        raise DataError(f"{file} has no labels; it has {', '.join(arrays.shapes)}. Use the published file.")
+    features, labels = (real_numbers(x.value, x.name) for x in map(arrays.variable, (key, label_key)))
+    features, labels = features.astype(np.float64), labels.ravel()
     if len(labels) != len(features) or not np.isin(labels, range(1, 11)).all():
         raise DataError(
             f"{file} has {len(labels)} labels from {labels.min()} to {labels.max()} "

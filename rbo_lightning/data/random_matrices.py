@@ -1,19 +1,19 @@
-"""The random data of the papers' manifold problems."""
+"""The random data of the papers' synthetic problems."""
 
 import torch
 from torch import Tensor
 
 from .. import linalg
-from .._validation import require_count
+from .._validation import require_between, require_count
 from ..models import spd_features
+from ._spd_splits import SPDBatch
 from .full_batch import FullBatchDataModule
-from .spd import SPDBatch
 
-__all__ = ["RandomGaussian", "RandomMatrixPair", "RandomSPD", "RandomSPDRegression"]
+__all__ = ["RandomGaussian", "RandomMatrixPair", "RandomQuadratic", "RandomSPD", "RandomSPDRegression"]
 
 
 class _Random(FullBatchDataModule):
-    """Draws in float64 from a generator of its own, so that every rank and stage gets the same."""
+    """Draws in float64 from a generator of its own, so that every process and stage gets the same."""
 
     def __init__(self, samples: int, dimension: int, seed: int, rank: int = 1) -> None:
         super().__init__()
@@ -114,3 +114,27 @@ class RandomSPDRegression(_Random):
         targets = signal + self.noise * signal.std() * _normal(generator, len(signal))
         inner, outer = (slice(n // 2), slice(n // 2, n)) if stage == "train" else (slice(n), slice(n, None))
         return SPDBatch(matrices[inner], targets[inner], matrices[outer], targets[outer])
+
+
+class RandomQuadratic(FullBatchDataModule):
+    """A positive definite matrix with random eigenvectors, and a Gaussian vector, in float64.
+
+    Args:
+        dimension: The side of the matrix.
+        condition: Its condition number. The logarithms of its eigenvalues are evenly spread around zero.
+        seed: Chooses the data.
+    """
+
+    def __init__(self, dimension: int = 1000, condition: float = 10.0, seed: int = 0) -> None:
+        super().__init__()
+        require_count(self, 1, dimension=dimension)
+        require_between(self, 1, 1e12, condition=condition)
+        self.dimension, self.condition, self.seed = dimension, condition, seed
+
+    def batch(self, stage: str) -> tuple[Tensor, Tensor]:
+        n = self.dimension
+        normal = _normal(torch.Generator().manual_seed(self.seed), n + 1, n)
+        basis = torch.linalg.qr(normal[:n]).Q
+        exponents = torch.linspace(-0.5, 0.5, n, dtype=normal.dtype, device=normal.device)
+        matrix = basis * self.condition**exponents @ basis.T
+        return (matrix + matrix.T) / 2, normal[n].clone()

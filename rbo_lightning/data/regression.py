@@ -66,12 +66,8 @@ class RegressionArrays(FullBatchDataModule):
             raise ConfigurationError(f"{root} holds one array. Give the targets too: --data.targets FILE.")
         if not 0 <= test_share < 1:
             raise ConfigurationError(f"test_share is {test_share}. It must be at least 0, and below 1.")
-        self.root, self.targets, self.features_key, self.targets_key = (
-            root,
-            targets,
-            features_key,
-            targets_key,
-        )
+        self.root, self.targets = root, targets
+        self.features_key, self.targets_key = features_key, targets_key
         self.ignore_columns, self.test_share, self.seed = ignore_columns, test_share, seed
 
     def batch(self, stage: str) -> RegressionBatch:

@@ -1,8 +1,6 @@
 """Two-class data, sparse or dense, split for tuning a logistic regression."""
 
 import math
-import re
-from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -12,28 +10,22 @@ import torch
 from torch import Tensor
 
 from ..errors import ConfigurationError, DataError
+from ._files.account import listing
 from ._files.cells import spelling_key
-from ._files.file import READ_ERRORS, File, decompressor
-from ._files.formats import format_of
+from ._files.listing import is_archive
 from ._files.locate import PathLike
-from .arrays import Names, as_list, read_features, read_labels
+from .arrays import Names, as_list
 from .full_batch import FullBatchDataModule
-from .labelled import LabelledBatch, Provenance, standardise
-from .libsvm import SparseSamples, read_20news, read_libsvm, read_libsvm_set
+from .labelled import LabelledBatch, LabelledFiles, Provenance, standardise
+from .libsvm import SETS, SparseSamples, is_libsvm, read_20news, read_libsvm, read_libsvm_set, renumbered
 
 __all__ = ["SparseBinary"]
 
-_PUBLISHED = ("real-sim", "news20", "news20.binary")
-_ARCHIVES = (".tar.gz", ".tgz", ".tar", ".zip")
 _FEWEST_HELD = 50
 _WIDEST_KEPT = 2**24  # past this, as with hashed features, the columns that no sample uses are dropped
-# A number, and then two index:value pairs, or one that ends the line. A time such as 20:15:09 is no pair.
-_LIBSVM_LINE = re.compile(
-    rb"(?m)^[ \t]*[+-]?[\d.,]+(e[+-]?\d+)?[ \t]+(qid|\d+):[^\s:,;]+(,\d+)?[ \t]*(\d+:[^\s:]+(?!\S)|#|$)"
-)
 
 
-class SparseBinary(FullBatchDataModule):
+class SparseBinary(LabelledFiles, FullBatchDataModule):
     """20 Newsgroups, a LIBSVM file, a table or arrays, in float64.
 
     Sparse data becomes sparse COO tensors as it is. Dense data is standardised.
@@ -63,7 +55,6 @@ class SparseBinary(FullBatchDataModule):
 
     columns: np.ndarray | None = None
     """Of sparse data with more than 2^24 columns, the ones that are in use, from 0. A batch has only those."""
-    _feature_names: np.ndarray | None = None
 
     def __init__(
         self,
@@ -102,9 +93,9 @@ class SparseBinary(FullBatchDataModule):
     def _read(self) -> tuple[list[SparseSamples], list[float | str] | None]:
         """The samples, those of `test` if there is one, and the set's own choice of positive labels."""
         root, name = self.root, self.set_name
-        if root.is_file() and not root.name.lower().endswith(_ARCHIVES):
+        if root.is_file() and not is_archive(root.name):
             return self._read_files(root), None
-        if self.test is not None and name in ("20news", *_PUBLISHED):
+        if self.test is not None and name in ("20news", *SETS):
             raise ConfigurationError(
                 "A file for the test needs one for training. Give it as --data.root FILE."
             )
@@ -113,46 +104,35 @@ class SparseBinary(FullBatchDataModule):
 
             features, labels = zip(*read_20news(root, self.download), strict=True)
             return [SparseSamples(vstack(features, "csr"), np.concatenate(labels))], list(range(10, 20))
-        if name in _PUBLISHED:
+        if name in SETS:
             return [read_libsvm_set(root, name, self.download)], None
         candidates = (root / name, *sorted(folder / name for folder in root.glob("*/")))
         if (file := next(filter(Path.is_file, candidates), None)) is None:
             raise DataError(
                 f"There is no file {name!r} in {root} or its folders. Give a LIBSVM file as the root "
-                f"(--data.root FILE), or name one of 20news, {', '.join(_PUBLISHED)}."
+                f"(--data.root FILE), or name one of 20news, {', '.join(SETS)}."
             )
         return self._read_files(file), None
 
     def _read_files(self, file: Path) -> list[SparseSamples]:
         files = [file] if self.test is None else [file, Path(self.test).expanduser()]
-        kinds = set(map(_is_libsvm, files))
+        kinds, parts = set(map(is_libsvm, files)), []
         if kinds == {True}:
             return read_libsvm(*files)
-        parts: list[SparseSamples] = []
-        for path, labels in zip(files, (self.labels, self.test_labels), strict=False):
-            if kinds == {False}:
-                parts.append(self._read_arrays(path, labels, file, parts[0].labels if parts else None))
-        if len({(x.features.shape[1:], isinstance(x.features, np.ndarray)) for x in parts}) != 1:
+        if kinds == {False}:
+            parts.append(self._read_labelled(file, self.labels, "labels", None, keep_sparse=True))
+            for test in files[1:]:
+                known = parts[0][1]
+                parts.append(
+                    self._read_labelled(
+                        test, self.test_labels, "test_labels", known, like=file, keep_sparse=True
+                    )
+                )
+        if len({(x.shape[1:], isinstance(x, np.ndarray)) for x, _ in parts}) != 1:
             raise DataError(
                 f"{file} and {self.test} differ in their format or their columns. Save both alike."
             )
-        return parts
-
-    def _read_arrays(self, file: Path, labels: PathLike | None, like: Path, known: Any) -> SparseSamples:
-        indices, classes = read_labels(labels or file, self.labels_key, like=known)
-        features, names = read_features(
-            file,
-            self.features_key,
-            len(indices),
-            labels_key=self.labels_key,
-            ignore_columns=self.ignore_columns,
-            like=like,
-            keep_sparse=True,
-            return_names=True,
-        )
-        if names:
-            self._feature_names = np.array(names, object)
-        return SparseSamples(features, classes[indices])
+        return [SparseSamples(*part) for part in parts]
 
     @cached_property
     def _parts(self) -> tuple[list[tuple[Tensor, Tensor]], Provenance]:
@@ -178,7 +158,10 @@ class SparseBinary(FullBatchDataModule):
             matrices = [x.features for x in parts]
             if features.shape[1] > _WIDEST_KEPT:
                 self.columns = self._feature_names = np.unique(np.concatenate([x.indices for x in matrices]))
-                matrices = [_narrowed(x, self.columns) for x in matrices]
+                # A column of zeros gets the weight zero, so dropping it changes no result.
+                matrices = [
+                    renumbered(x, self.columns.searchsorted(x.indices), len(self.columns)) for x in matrices
+                ]
             inputs = list(map(_to_tensor, matrices))
         binary = (torch.from_numpy(np.isin(x.labels, positive).astype(np.int64)) for x in parts)
         provenance = Provenance(rows[-1], np.arange(2), features, None, self._feature_names)
@@ -197,36 +180,14 @@ class SparseBinary(FullBatchDataModule):
         positive = sorted({x for matches in found for x in matches})
         if set(map(len, found)) != {1} or len(positive) == len(values):
             raise DataError(
-                f"The labels in {self.root} are {', '.join(map(_show, values[:25]))}"
-                f"{', ...' * (len(values) > 25)}, and two classes are needed. List some of them, but not all, as "
-                "the positive class: --data.positive '[1, 2]'."
+                f"The labels in {self.root} are {listing(list(map(_show, values)), 25)}, and two classes are "
+                "needed. List some of them, but not all, as the positive class: --data.positive '[1, 2]'."
             )
         return positive
 
 
 def _show(label: float | str) -> str:
     return label if isinstance(label, str) else f"{label:.15g}"
-
-
-def _is_libsvm(path: Path) -> bool:
-    file = File.on_disk(path)
-    if format_of(file) != "text":
-        return False
-    with file.open() as stream, suppress(*READ_ERRORS):  # the reader says what is wrong
-        opener = decompressor(head := stream.read(2**16))
-        stream.seek(0)
-        head = opener(stream).read(2**16) if opener else head
-        # UTF-16 has zero bytes.
-        return bool(
-            _LIBSVM_LINE.search(head.replace(b"\0", b"").replace(b"\r", b"\n").removeprefix(b"\xef\xbb\xbf"))
-        )
-    return False
-
-
-def _narrowed(matrix: Any, columns: np.ndarray) -> Any:
-    """A column of zeros gets the weight zero, so dropping it changes no result."""
-    shape = matrix.shape[0], len(columns)
-    return type(matrix)((matrix.data, columns.searchsorted(matrix.indices), matrix.indptr), shape)
 
 
 def _to_tensor(matrix: Any) -> Tensor:

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import DataError
-from ._files.formats import Variables, open_file
+from ._files.arrays import ArrayFile
 from ._spd_splits import RandomSplits
-from .arrays import Names, read_groups, read_labels, read_spd, read_targets
+from .arrays import Names, open_file, read_groups, read_labels, read_spd, read_targets
 
 _GROUP_NAME = re.compile(r"(?i)(subj(ect)?|participant|patient|person|session|recording|group)s?[ _]?(ids?)?")
 
@@ -76,9 +76,10 @@ class SPDArrays(RandomSplits):
         return read_groups(self.groups or self.targets, self.groups_key, count).indices
 
     def _warn_of_unused_groups(self) -> None:
-        with open_file(Path(self.targets).expanduser()) as file:
-            names = list(file.shapes) if isinstance(file, Variables) else file.headings
-        for name in filter(_GROUP_NAME.fullmatch, names):
+        file = open_file(self.targets)
+        for name in filter(
+            _GROUP_NAME.fullmatch, file.shapes if isinstance(file, ArrayFile) else file.headings
+        ):
             if name.casefold() != (self.targets_key or "").casefold():
                 warnings.warn(
                     f"{self.targets} has {name!r}, but the splits ignore it, which can flatter the score. To test "

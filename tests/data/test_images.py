@@ -9,12 +9,16 @@ from PIL import Image, ImageCms
 
 from rbo_lightning import DataError
 from rbo_lightning.data import ImageFolder, Preprocessing
-from rbo_lightning.data._files.images import images_among, read_image, read_images
+from rbo_lightning.data._files.images import _decode, _Reader, images_among, read_images
 from rbo_lightning.data._files.listing import list_files
 from tests.data.files import HTML, encoded, flat, write
 
 RAMP = (np.arange(48).reshape(6, 8) * 5).astype(np.uint8)
 GREY = Image.fromarray(RAMP)
+
+
+def read_image(data, name, side=None):
+    return _decode(data, name, _Reader(side, lambda: None).read)
 
 
 def grey(data):

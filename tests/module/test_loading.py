@@ -14,7 +14,7 @@ from torch.utils.data import DataLoader
 
 import rbo_lightning as rbo
 from rbo_lightning._storage.checksums import verify_archive
-from rbo_lightning.data._files.formats import open_file
+from rbo_lightning.data.arrays import open_file
 from tests.problems import trainer
 
 DATA = DataLoader(torch.linspace(1, 2, 4), batch_size=2)
@@ -104,8 +104,8 @@ def test_damaged_data_classifiers_and_backbones_are_refused(tmp_path):
     torch.save({"X": rows, "state_dict": {}, "rbo_photo_classifier": {}}, path)
     damage(path, rows)
     (tmp_path / "config.json").write_text("{}")
-    with pytest.raises(rbo.DataError, match="checksum"), open_file(path):
-        pass
+    with pytest.raises(rbo.DataError, match="checksum"):
+        open_file(path)
     with pytest.raises(rbo.DataError, match="checksum"):
         rbo.models.Pretrained(str(tmp_path))
     with pytest.raises(rbo.CheckpointError, match="damaged"):

@@ -1,8 +1,11 @@
 """What has been read from each table in this process, for a run to print and store."""
 
+import difflib
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+
+from .cells import folded
 
 _ROLES = ("label", "groups", "numbers", "categories", "left out")
 
@@ -27,6 +30,13 @@ class Account:
 ACCOUNTS: dict[object, Account] = {}
 
 
-def listing(names: Sequence[str], limit: int | None = 10) -> str:
+def listing(names: Sequence[str], limit: int | None = 20) -> str:
     shown = names[:limit]
     return ", ".join(shown) + (f" and {len(names) - len(shown)} more" if len(shown) < len(names) else "")
+
+
+def suggestion(name: str, names: Sequence[str]) -> str:
+    """The question whether the nearest of `names` was meant, or "" if none is near."""
+    spellings = {folded(x): x for x in reversed(names)}
+    close = difflib.get_close_matches(folded(name), spellings, 1)
+    return f"Did you mean {spellings[close[0]]!r}?" if close else ""

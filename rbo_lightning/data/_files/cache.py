@@ -1,7 +1,7 @@
 """Arrays decoded once and kept outside the data folder.
 
 An entry is one file: a checksum, a line of JSON, then the arrays, which are mapped rather than read so
-that the ranks of a node share them.
+that the processes on a machine share them.
 """
 
 import hashlib

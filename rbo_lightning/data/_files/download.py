@@ -3,9 +3,10 @@
 import hashlib
 import http.client
 import urllib.request
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO
+from typing import Any
 
 from tqdm.auto import tqdm
 
@@ -42,9 +43,8 @@ def fetch(remote: Remote, folder: Path) -> Path:
             return path
         for url in remote.urls:
             try:
-                folder.mkdir(parents=True, exist_ok=True)
                 with atomic_stream(path) as stream:
-                    _copy(url, stream, remote.name)
+                    stream.writelines(_chunks(url, remote.name))
                     _verify(remote, stream)
                 return path
             except _MirrorFailed as error:
@@ -59,44 +59,36 @@ def fetch(remote: Remote, folder: Path) -> Path:
     )
 
 
-def _copy(url: str, stream: IO[bytes], name: str) -> None:
-    """Faults of the network become _MirrorFailed; those of the disk stay OSError."""
-    network_errors = (OSError, http.client.HTTPException)
+def _chunks(url: str, name: str) -> Iterator[bytes]:
+    """Faults of the network become _MirrorFailed. Those of the disk arise in the caller, and stay OSError."""
+    request, size = urllib.request.Request(url, headers={"User-Agent": "rbo-lightning"}), 0
     try:
-        request = urllib.request.Request(url, headers={"User-Agent": "rbo-lightning"})
         response = urllib.request.urlopen(request, timeout=_TIMEOUT)
-    except network_errors as error:
-        raise _MirrorFailed(error) from None
-    stated = response.headers.get("Content-Length", "")
-    total = int(stated) if stated.isdigit() else None
-    with response, tqdm(desc=name, total=total, unit="B", unit_scale=True) as progress:
-        while True:
-            if max(total or 0, stream.tell()) > MAX_DOWNLOAD:
-                raise _MirrorFailed(f"it is larger than the limit of {MAX_DOWNLOAD / GIB:g} GiB")
-            try:
-                chunk = response.read(2**18)
-            except network_errors as error:
-                raise _MirrorFailed(f"the transfer broke off ({error})") from None
-            if not chunk:
-                break
-            if stream.tell() == 0 and is_web_page(chunk):
-                raise _MirrorFailed("it answered with an HTML page")
-            stream.write(chunk)
-            progress.update(len(chunk))
-    if total is not None and stream.tell() != total:
-        raise _MirrorFailed(f"the transfer broke off after {stream.tell()} of {total} bytes")
+        stated = response.headers.get("Content-Length", "")
+        total = int(stated) if stated.isdigit() else None
+        with response, tqdm(desc=name, total=total, unit="B", unit_scale=True) as progress:
+            while max(total or 0, size) <= MAX_DOWNLOAD and (chunk := response.read(2**18)):
+                if size == 0 and is_web_page(chunk):
+                    raise _MirrorFailed("it answered with an HTML page")
+                size += len(chunk)
+                progress.update(len(chunk))
+                yield chunk
+    except (OSError, http.client.HTTPException) as error:
+        raise _MirrorFailed(f"the transfer broke off ({error})" if size else error) from None
+    if max(total or 0, size) > MAX_DOWNLOAD:
+        raise _MirrorFailed(f"it is larger than the limit of {MAX_DOWNLOAD / GIB:g} GiB")
+    if total not in (None, size):
+        raise _MirrorFailed(f"the transfer broke off after {size} of {total} bytes")
+
+
+def _verify(remote: Remote, stream: Any) -> None:
     stream.flush()
-
-
-def _verify(remote: Remote, stream: IO[bytes]) -> None:
     if remote.checksum:
         algorithm, expected = remote.checksum.split(":")
-        digest = hashlib.new(algorithm, usedforsecurity=False)
         stream.seek(0)
-        while chunk := stream.read(2**20):
-            digest.update(chunk)
-        if digest.hexdigest() != expected:
-            raise _MirrorFailed(f"its {algorithm} is {digest.hexdigest()}, not the published {expected}")
+        found = hashlib.file_digest(stream, lambda: hashlib.new(algorithm, usedforsecurity=False)).hexdigest()
+        if found != expected:
+            raise _MirrorFailed(f"its {algorithm} is {found}, not the published {expected}")
         return
     file = File.on_disk(Path(stream.name), (remote.name,))
     try:

@@ -8,8 +8,8 @@ import tarfile
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from itertools import groupby
 from pathlib import Path
 from typing import IO, Any
@@ -20,13 +20,15 @@ GIB = 2**30
 MAX_UNPACKED_FILE = 4 * GIB
 # A compressed stream does not state its size. Past this much it is measured before it is kept.
 _KEPT_UNMEASURED = GIB // 4
+SMALLER = "Use fewer rows, or save the numbers as .npy in float32"
 
 _DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
     b"\x1f\x8b\x08": gzip.open,
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
 }
-_SIGNATURES = {
+LFS_POINTER = b"version https://git-lfs"
+SIGNATURES = {
     b"PK\x03\x04": "a zip archive",
     b"\x1f\x8b\x08": "a gzip file",
     b"BZh": "a bzip2 file",
@@ -57,7 +59,7 @@ def is_web_page(head: bytes) -> bool:
 
 def unreadable(name: object, head: bytes, expected: str, cause: object) -> DataError:
     """The error for a file that starts with `head` and failed to be `expected`, saying what it is instead."""
-    actual = next((kind for start, kind in _SIGNATURES.items() if head.startswith(start)), None)
+    actual = next((kind for start, kind in SIGNATURES.items() if head.startswith(start)), None)
     if not head:
         return DataError(f"{name} is empty. Delete it and fetch it again.")
     if is_web_page(head):
@@ -65,7 +67,7 @@ def unreadable(name: object, head: bytes, expected: str, cause: object) -> DataE
             f"{name} is an HTML page, not {expected}: a server's answer was saved in place of the data. "
             "Delete it and download the data in a browser."
         )
-    if head.startswith(b"version https://git-lfs"):
+    if head.startswith(LFS_POINTER):
         return DataError(f"{name} is a Git LFS pointer, not {expected}. Run `git lfs pull`.")
     if actual is not None and actual.split(" ", 1)[1] not in expected and expected != "an image":
         return DataError(f"{name} is {actual}, not {expected}. Check its name and where it came from.")
@@ -84,8 +86,19 @@ def check_unpacked_size(
         )
 
 
-def decompressor(head: bytes) -> Callable[[Any], Any] | None:
-    return next((opener for start, opener in _DECOMPRESSORS.items() if head.startswith(start)), None)
+def peek(stream: IO[bytes]) -> bytes:
+    """The head of a stream that is at its start, and stays there."""
+    head = stream.read(1024)
+    stream.seek(0)
+    return head
+
+
+def unpacked(stream: IO[bytes]) -> IO[bytes]:
+    """Decompressed if it is gzip, bzip2 or xz, whatever the file is called, and else `stream` itself."""
+    head = peek(stream)
+    return next(
+        (opener(stream) for start, opener in _DECOMPRESSORS.items() if head.startswith(start)), stream
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +112,7 @@ class File:
     archive: "File | None" = None
     member: str = ""
     position: int = 0  # within the archive
+    content: bytes | None = field(default=None, repr=False)  # if it is at hand already
 
     @classmethod
     def on_disk(cls, path: Path, parts: tuple[str, ...] | None = None) -> "File":
@@ -118,36 +132,44 @@ class File:
         return str(self.disk) if self.archive is None else f"{self.archive}/{self.member}"
 
     def read(self) -> bytes:
-        return next(read_each([self]))[1]
+        return next(read_each([self]))[1] if self.content is None else self.content
 
     def open(self) -> IO[bytes]:
-        if self.archive is not None:
+        if self.archive is not None or self.content is not None:
             return io.BytesIO(self.read())
         try:
             return self.disk.open("rb")
         except OSError as error:
             raise DataError(f"{self} cannot be read: {error.strerror}. Check its permissions.") from None
 
+    @contextmanager
+    def reading(self, expected: str) -> Iterator[IO[bytes]]:
+        """The open file. A failure in the block becomes a `DataError` that says what it is instead of `expected`."""
+        with self.open() as stream:
+            head = peek(stream)
+            try:
+                yield stream
+            except DataError:
+                raise
+            except MemoryError:
+                raise DataError(f"{self} is too large for the memory that can be had. {SMALLER}.") from None
+            except Exception as error:  # parsers raise many kinds on a damaged file
+                raise unreadable(self, head, expected, error) from None
+
     def read_unpacked(self) -> bytes:
-        """The content, decompressed if it is gzip, bzip2 or xz, whatever the file is called."""
-        data = self.read()
-        opener = decompressor(data[:8])
-        if opener is None:
-            return data
-        try:
-            with opener(io.BytesIO(data)) as stream:
-                chunks, size = [], 0
-                while chunk := stream.read(2**22):
-                    size += len(chunk)
-                    check_unpacked_size(self, size)
-                    if size <= _KEPT_UNMEASURED:
-                        chunks.append(chunk)
+        with self.reading("a gzip file, bzip2 file or xz file") as packed:
+            if (stream := unpacked(packed)) is packed:
+                return stream.read()
+            chunks, size = [], 0
+            while chunk := stream.read(2**22):
+                size += len(chunk)
+                check_unpacked_size(self, size)
                 if size <= _KEPT_UNMEASURED:
-                    return b"".join(chunks)
-                stream.seek(0)
-                return stream.read(size)
-        except READ_ERRORS as error:
-            raise unreadable(self, data, "a gzip file, bzip2 file or xz file", error) from None
+                    chunks.append(chunk)
+            if size <= _KEPT_UNMEASURED:
+                return b"".join(chunks)
+            stream.seek(0)
+            return stream.read(size)
 
 
 @contextmanager
@@ -155,17 +177,13 @@ def _reader(archive: File | None) -> Iterator[Callable[[File], bytes]]:
     if archive is None:
         yield lambda file: file.disk.read_bytes()
         return
-    with ExitStack() as stack:
-        stream = stack.enter_context(archive.open())
-        head = stream.read(8)
-        stream.seek(0)
-        if head.startswith(b"PK"):
-            zipped = stack.enter_context(zipfile.ZipFile(stream))
-            entries = zipped.infolist()
-            yield lambda file: zipped.open(entries[file.position]).read(file.size + 1)
+    with archive.open() as stream:
+        if peek(stream).startswith(b"PK"):
+            with zipfile.ZipFile(stream) as zipped:
+                entries = zipped.infolist()
+                yield lambda file: zipped.open(entries[file.position]).read(file.size + 1)
             return
-        opener = decompressor(head)
-        tar = stack.enter_context(opener(stream)) if opener else stream
+        tar = unpacked(stream)
 
         def read(file: File) -> bytes:
             tar.seek(file.position)

@@ -12,6 +12,7 @@ from PIL import Image
 from tqdm.auto import tqdm
 
 from ...errors import DataError
+from .account import listing
 from .bit_depth import Levels, stored_pixels
 from .file import GIB, File, read_each, unreadable
 from .listing import is_archive
@@ -28,7 +29,7 @@ _FORMATS = ("PNG", "JPEG", "BMP", "GIF", "TIFF", "WEBP", "PPM", "JPEG2000", "AVI
 _SUFFIXES = (
     *(".png", ".jpg", ".jpeg", ".jpe", ".jfif", ".bmp", ".gif", ".tif", ".tiff", ".webp"),
     *(".ppm", ".pgm", ".pbm", ".pnm", ".jp2", ".avif"),
-    *(".heic", ".heif"),  # not readable, but to pass over a phone's photos in silence would be worse
+    *(".heic", ".heif"),  # not readable, but to pass over a phone's photos without a word would be worse
 )
 _NOTES = (".txt", ".md", ".csv", ".tsv", ".json", ".xml", ".xmp", ".yaml", ".yml", ".xlsx")
 
@@ -52,10 +53,6 @@ def images_among(files: Sequence[File]) -> list[File]:
             f"These files are not images, so they are left out: {listing(others, 5)}.", stacklevel=1
         )
     return [file for file in files if is_image(file.name) or file in found]
-
-
-def listing(names: Sequence[str], limit: int = 20) -> str:
-    return ", ".join(names[:limit]) + (f" and {len(names) - limit} more" if len(names) > limit else "")
 
 
 def _open(data: bytes, info: dict[str, bytes]) -> Image.Image:
@@ -121,16 +118,11 @@ def measure_levels(files: Sequence[File]) -> Levels | None:
     return Levels.spanning(min(found), max(found)) if found else None
 
 
-def read_image(data: bytes, name: object, side: int | None = None) -> Image.Image:
-    """Decode to an upright, opaque 8-bit image of mode "L" or "RGB".
+class _Reader:
+    """Decodes the images of one set to upright, opaque 8-bit ones of mode "L" or "RGB", and notes what they lose.
 
     Given the `side` that it will be scaled to, a large JPEG is decoded at a fraction of its size.
     """
-    return _decode(data, name, _Reader(side, lambda: None).read)
-
-
-class _Reader:
-    """Reads the images of one set, and notes what they lose."""
 
     def __init__(self, side: int | None, levels: Callable[[], Levels | None]) -> None:
         self._side, self._levels = side, cache(levels)

@@ -8,12 +8,13 @@ import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 
 from ...errors import DataError
 from .cache import Arrays, cached
-from .file import GIB, READ_ERRORS, File, check_unpacked_size, decompressor, unreadable
+from .file import GIB, File, check_unpacked_size, peek, unpacked
 
 MAX_UNPACKED_ARCHIVE = 64 * GIB
 MAX_FILES = 2_000_000
@@ -122,18 +123,15 @@ def _check_count(name: object, count: int) -> None:
 
 def members(archive: File) -> list[File]:
     """The regular files in a zip or tar archive, as if it were a folder named like it."""
-    with archive.open() as stream:
-        head = stream.read(1024)
-    try:
-        if head.startswith(b"PK"):
-            entries = _zip_entries(archive)
+    with archive.reading(
+        "a zip archive or tar archive (plain, or in a gzip file, bzip2 file or xz file)"
+    ) as stream:
+        if peek(stream).startswith(b"PK"):
+            entries = _zip_entries(archive, stream)
         else:
             # Listing a compressed tar means decompressing all of it.
-            index = cached("tar", [archive], None, lambda: _tar_index(archive))
+            index = cached("tar", [archive], None, lambda: _tar_index(archive, unpacked(stream)))
             entries = list(zip(*(index[key].tolist() for key in ("name", "size", "position")), strict=True))
-    except (*READ_ERRORS, ValueError) as error:
-        packing = "gzip file, bzip2 file or xz file holding a " if decompressor(head) else "zip archive or "
-        raise unreadable(archive, head, f"a {packing}tar archive", error) from None
     stem = archive_stem(archive.name)
     files = []
     for name, size, position in entries:
@@ -147,8 +145,8 @@ def members(archive: File) -> list[File]:
     return files
 
 
-def _zip_entries(archive: File) -> list[tuple[str, int, int]]:
-    with archive.open() as stream, zipfile.ZipFile(stream) as zipped:
+def _zip_entries(archive: File, stream: IO[bytes]) -> list[tuple[str, int, int]]:
+    with zipfile.ZipFile(stream) as zipped:
         infos = zipped.infolist()
     _check_count(archive, len(infos))
     check_unpacked_size(archive, sum(info.file_size for info in infos), MAX_UNPACKED_ARCHIVE)
@@ -165,26 +163,22 @@ def _zip_entries(archive: File) -> list[tuple[str, int, int]]:
     return entries
 
 
-def _tar_index(archive: File) -> Arrays:
+def _tar_index(archive: File, stream: IO[bytes]) -> Arrays:
     entries: dict[str, tuple[int, int]] = {}
-    with archive.open() as packed:
-        opener = decompressor(packed.read(8))
-        packed.seek(0)
-        stream = opener(packed) if opener else packed
-        with tarfile.open(fileobj=stream, mode="r:") as tar:
-            for count, info in enumerate(tar, 1):
-                _check_count(archive, count)
-                check_unpacked_size(archive, info.offset_data + info.size, MAX_UNPACKED_ARCHIVE)
-                if info.issparse():
-                    raise DataError(f"{archive} stores {info.name} as a sparse file. Unpack it yourself.")
-                if info.isreg():
-                    entries[info.name] = (info.size, info.offset_data)
-                elif info.islnk() and info.linkname in entries:
-                    entries[info.name] = entries[info.linkname]
-            # tarfile takes a cut or damaged header for the end of the archive.
-            stream.seek(tar.offset)
-            if stream.read(tarfile.BLOCKSIZE) != bytes(tarfile.BLOCKSIZE):
-                raise EOFError("its end marker is missing")
-            stream.read(2**24)  # reaching the end makes the decompressor verify its checksum
+    with tarfile.open(fileobj=stream, mode="r:") as tar:
+        for count, info in enumerate(tar, 1):
+            _check_count(archive, count)
+            check_unpacked_size(archive, info.offset_data + info.size, MAX_UNPACKED_ARCHIVE)
+            if info.issparse():
+                raise DataError(f"{archive} stores {info.name} as a sparse file. Unpack it yourself.")
+            if info.isreg():
+                entries[info.name] = (info.size, info.offset_data)
+            elif info.islnk() and info.linkname in entries:
+                entries[info.name] = entries[info.linkname]
+        # tarfile takes a cut or damaged header for the end of the archive.
+        stream.seek(tar.offset)
+        if stream.read(tarfile.BLOCKSIZE) != bytes(tarfile.BLOCKSIZE):
+            raise EOFError("its end marker is missing")
+        stream.read(2**24)  # reaching the end makes the decompressor verify its checksum
     numbers = np.array(list(entries.values()), np.int64).reshape(-1, 2)
     return {"name": np.array(list(entries), str), "size": numbers[:, 0], "position": numbers[:, 1]}

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import DataError
-from .file import File, unreadable
+from .file import File, peek, unreadable
 
 
 class _Forbidden(Exception):
@@ -66,8 +66,7 @@ def as_text(key: object) -> str:
 def read_pickle(file: File, *keys: str) -> list[Any]:
     """The values under `keys` of the dict that `file` holds."""
     with file.open() as stream:
-        head = stream.read(1024)
-        stream.seek(0)
+        head = peek(stream)
         try:
             content = _Unpickler(stream, encoding="latin1").load()
         except _Forbidden as error:

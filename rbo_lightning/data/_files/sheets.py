@@ -6,9 +6,10 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from functools import reduce
+from functools import lru_cache, reduce
 from importlib.metadata import version
 from itertools import chain, islice, pairwise
+from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
@@ -19,8 +20,14 @@ from pyarrow import compute
 from ..._storage.text import decode_text
 from ...errors import DataError
 from .cells import GAPS, LABEL_COLUMNS, is_word, read_cell, text_of
+from .file import SMALLER, File
+from .formats import require_room, text_bytes
+from .memory import require_memory
 from .tables import Table
 
+_EXPECTED = "a table (CSV, xlsx, Parquet) or arrays (.npy, .npz, .mat, .pt)"
+_TEXT_GROWTH = 10  # the memory that parsing takes, for each byte of text
+_PARQUET_BYTES = 24  # and for each value in Parquet
 _SEPARATORS = "\t;|,"  # the comma comes last, since it may be a decimal mark
 _QUOTED_AND_SPACED = re.compile(r'"[^"]*" +\S|[^" ]+ +"')  # as R's write.table starts a line
 _PREVIEW_ROWS, _PREVIEW_COLUMNS = 300, 60
@@ -32,7 +39,21 @@ _SUMMARY = re.compile(r"(?i)\s*((grand )?totals?|sum|mean|average):?\s*")
 Rows = Sequence[Sequence[Any]]
 
 
-def read_text(data: bytes, name: str) -> Table:
+@lru_cache(2)  # a table's labels, groups and features are asked for one after another
+def read_table(path: Path, kind: str, *_stamp: object) -> Table:
+    file = File.on_disk(path)
+    if kind == "parquet":
+        with file.reading("a Parquet file"):
+            return _read_parquet(path)
+    if kind == "xlsx":
+        with file.reading("a zip archive with a workbook (.xlsx)") as stream:
+            require_room(file, _TEXT_GROWTH)
+            return _read_workbook(stream, str(file))
+    with file.reading("a table of text, plain or in a gzip file, bzip2 file or xz file"):
+        return _read_text(text_bytes(file, _EXPECTED, _TEXT_GROWTH), str(file))
+
+
+def _read_text(data: bytes, name: str) -> Table:
     doubts: list[str] = []
     text = _decode(data, name, doubts)
     if text.lstrip().startswith(("{", "[", "```")):
@@ -73,7 +94,7 @@ def read_text(data: bytes, name: str) -> Table:
     return _table(name, header, start, stored, np.array(rows), "", **facts)
 
 
-def read_workbook(stream: IO[bytes], name: str) -> Table:
+def _read_workbook(stream: IO[bytes], name: str) -> Table:
     """The fullest sheet that is not hidden."""
     options = {"read_only": version("openpyxl") >= "3.1.5"}  # in that mode, 3.1.0 takes a duration for a date
     with warnings.catch_warnings():
@@ -96,8 +117,14 @@ def read_workbook(stream: IO[bytes], name: str) -> Table:
     return _table(name, header, start, list(cells[rows].T), rows + 1, f"sheet {title!r}, ", **facts)
 
 
-def read_parquet(content: Any, name: str) -> Table:
-    """`content` is an Arrow table."""
+def _read_parquet(path: Path) -> Table:
+    from pyarrow import parquet
+
+    source = parquet.ParquetFile(path)
+    groups = map(source.metadata.row_group, range(source.num_row_groups))
+    count = sum(group.column(i).num_values for group in groups for i in range(group.num_columns))
+    require_memory(_PARQUET_BYTES * count, path, SMALLER)
+    content = source.read(use_threads=False)
     indices = (content.schema.pandas_metadata or {}).get("index_columns", ())
     # pandas stores its index last. One with a name is data, such as the subject, and was the first column.
     places = [i for i, x in enumerate(content.column_names) if not x.startswith("__index_level_")]
@@ -106,7 +133,7 @@ def read_parquet(content: Any, name: str) -> Table:
     stored = [x.combine_chunks() for x in content.filter(compute.invert(empty)).columns]
     stored = [x.dictionary_decode() if pa.types.is_dictionary(x.type) else x for x in stored]
     stored = [x.cast(pa.large_string()) if pa.types.is_string(x.type) else x for x in stored]
-    return Table(name, content.column_names, stored, np.flatnonzero(~empty.to_numpy()) + 1, "Parquet")
+    return Table(str(path), content.column_names, stored, np.flatnonzero(~empty.to_numpy()) + 1, "Parquet")
 
 
 def _table(

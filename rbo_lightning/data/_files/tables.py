@@ -1,6 +1,5 @@
 """A table of any format: its columns by name or position, and the account of what is read from it."""
 
-import difflib
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import DataError
-from .account import ACCOUNTS, Account, listing
+from .account import ACCOUNTS, Account, listing, suggestion
 from .cells import LABEL_COLUMNS, folded
 from .columns import Column
 
@@ -34,12 +33,7 @@ class Table:
         if not (len(self.rows) and self.stored):
             raise DataError(f"{self.name} has no rows of data. Check how it was saved.")
         self.keys = list(map(folded, self.headings))
-        self._identity = (
-            self.name,
-            self.layout,
-            len(self),
-            hash(tuple(self.headings)),
-        )  # a file may be rewritten
+        self._identity = self.name, self.layout, len(self), hash(tuple(self.headings))  # it may be rewritten
         self._columns: dict[int, Column] = {}
         self._places: dict[str, list[int]] = {}
         for place, key in enumerate(self.keys):
@@ -95,8 +89,7 @@ class Table:
         if len(found) > 1:
             raise DataError(f"{self.name} has {len(found)} columns named {key!r}. Rename all but one.")
         if not found:
-            close = difflib.get_close_matches(folded(str(key)), self._places, 1)
-            remedy = f"Did you mean {self.headings[self._places[close[0]][0]]!r}?" if close else "Name one."
+            remedy = suggestion(str(key), self.headings) or "Name one."
             raise DataError(f"{self.name} has no column {key!r}; it has {self._listing()}. {remedy}")
         return found[0]
 
@@ -123,4 +116,4 @@ class Table:
 
     def _listing(self) -> str:
         names = list(map(repr, self.headings))
-        return listing(names) + (f", up to {names[-1]}" if len(names) > 10 else "")
+        return listing(names, 10) + (f", up to {names[-1]}" if len(names) > 10 else "")
