@@ -1,11 +1,12 @@
 """What torch's schedulers and Lightning's callbacks expect of an optimiser's parameter groups."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .base import egrads_of
+from .base import Objective, egrads_of
 
 Group = dict[str, Any]
 
@@ -14,6 +15,10 @@ class GroupedOptimizer(torch.optim.Optimizer):
     """Leaves frozen parameters where they are, and takes no step if no parameter has a gradient."""
 
     objective: Any = None  # a copy of a torch optimiser drops its attributes
+
+    def __init__(self, parameters: Sequence[Tensor], objective: Objective, **defaults: Any) -> None:
+        super().__init__(parameters, {**defaults, "weight_decay": 0.0})
+        self.objective = objective
 
     def step(self, closure: Any = None) -> Any:
         loss = None if closure is None else closure()

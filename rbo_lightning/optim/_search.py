@@ -47,12 +47,13 @@ class Sample:
 class Search(GroupedOptimizer):
     """An optimiser whose step tries points on one batch until the objective falls."""
 
-    def __init__(self, parameters: Sequence[Tensor], objective: Objective) -> None:
+    stalled = False
+
+    def __init__(self, parameters: Sequence[Tensor], objective: Objective, settings: Any) -> None:
         # A scheduler may scale `lr`, the fraction of each step that is tried first. Schedulers that cycle
         # a momentum insist on finding one, but a search has no use for it.
-        super().__init__(parameters, {"lr": 1.0, "momentum": 0.0, "weight_decay": 0.0})
-        self.objective = objective
-        self.stalled = False
+        super().__init__(parameters, objective, lr=1.0, momentum=0.0)
+        self.settings = settings
 
     @property
     def parameters(self) -> list[Tensor]:

@@ -51,7 +51,8 @@ class OuterOptimizer(Part, ABC):
     stationarity_name: ClassVar[str] = "hypergradient_norm"
 
     @abstractmethod
-    def build(self, parameters: Sequence[Tensor], objective: Objective) -> torch.optim.Optimizer: ...
+    def build(self, parameters: Sequence[Tensor], objective: Objective) -> torch.optim.Optimizer:
+        """An optimiser of `parameters`, which finds Euclidean gradients in their `.grad`."""
 
     def stationarity(self, parameters: Sequence[Tensor], egrads: Sequence[Tensor]) -> Tensor:
         """What vanishes at a solution: by default the Riemannian norm of the hypergradient."""
@@ -99,21 +100,20 @@ def all_finite(values: Sequence[Tensor]) -> Tensor:
     return torch.stack([(x - x).sum() for x in map(Tensor.detach, values)]).sum() == 0
 
 
-def take_step(parameters: Sequence[Tensor], values: Sequence[Tensor], lr: float, objective: Any) -> None:
-    """Assign the values, unless one is not finite."""
-    finite = all_finite(values)
-    assign(
-        parameters,
-        [torch.where(finite, new, old.detach()) for new, old in zip(values, parameters, strict=True)],
-    )
-    require_finite_step(finite, lr, objective)
+def take_step(
+    parameters: Sequence[Tensor],
+    values: Sequence[Tensor],
+    lr: float,
+    objective: Any,
+    before: Sequence[Tensor] = (),
+) -> None:
+    """Assign the values, unless one is not finite. Then the parameters stay, or go back to `before`.
 
-
-def require_finite_step(finite: Tensor, lr: float, objective: Any) -> None:
-    """The library's own objective raises when it next reads from the device, so that no step waits for this."""
-    failure = (
-        f"The outer step with outer_lr={lr:g} left the finite numbers, and was not taken. Lower outer_lr."
-    )
+    The library's own objective raises when it next reads from the device, so that no step waits for this.
+    """
+    finite, pairs = all_finite(values), zip(values, before or parameters, strict=True)
+    assign(parameters, [torch.where(finite, new.detach(), old.detach()) for new, old in pairs])
+    failure = f"The outer step with outer_lr={lr:g} left the finite numbers, and was not taken. Lower it."
     if hasattr(objective, "require_later"):
         objective.require_later(finite, failure)
     elif not finite:

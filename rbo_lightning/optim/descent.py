@@ -38,7 +38,7 @@ class Descent(OuterOptimizer):
         return {"initial_step" if self.adaptive else "outer_lr": self.lr}
 
     def build(self, parameters: Sequence[Tensor], objective: Objective) -> torch.optim.Optimizer:
-        return _Descent(parameters, objective, self.lr, self.adaptive, self.exponential, decay=self.decay)
+        return _Descent(parameters, objective, self)
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class ProjectedDescent(OuterOptimizer):
                 "ProjectedDescent (projected=True) needs a parameter on rbo.manifolds.Simplex, and the module "
                 "has none. Use Descent (projected=False)."
             )
-        return _Descent(parameters, objective, self.lr, projected=True)
+        return _Descent(parameters, objective, Descent(self.lr), projected=True)
 
     def stationarity(self, parameters: Sequence[Tensor], egrads: Sequence[Tensor]) -> Tensor:
         sizes = [
@@ -95,18 +95,11 @@ class _Descent(GroupedOptimizer):
     _decay = 0.0
 
     def __init__(
-        self,
-        parameters: Sequence[Tensor],
-        objective: Objective,
-        lr: float,
-        adaptive: bool = False,
-        exponential: bool = False,
-        projected: bool = False,
-        decay: float = 0.0,
+        self, parameters: Sequence[Tensor], objective: Objective, settings: Descent, projected: bool = False
     ) -> None:
-        self.objective, self._decay = objective, decay
-        kind = {"adaptive": adaptive, "exponential": exponential, "projected": projected}
-        super().__init__(parameters, {"lr": lr, "momentum": 0.0, "weight_decay": 0.0, **kind})
+        kind = {"adaptive": settings.adaptive, "exponential": settings.exponential, "projected": projected}
+        super().__init__(parameters, objective, lr=settings.lr, momentum=0.0, **kind)
+        self._decay = settings.decay
 
     def _update(self, group: Group, parameters: list[Tensor], egrads: list[Tensor]) -> None:
         if momentum := group["momentum"]:  # which schedulers such as OneCycleLR set

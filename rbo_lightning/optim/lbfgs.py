@@ -49,26 +49,22 @@ class LBFGS(OuterOptimizer):
 
     def build(self, parameters: Sequence[Tensor], objective: Objective) -> torch.optim.Optimizer:
         objective.slack = _SLACK
-        return _LBFGS(parameters, objective, self.memory)
+        return _LBFGS(parameters, objective, self)
 
 
 class _LBFGS(Search):
     stored_name = "LBFGS"
-
-    def __init__(self, parameters: Sequence[Tensor], objective: Objective, pairs: int) -> None:
-        super().__init__(parameters, objective)
-        self.pairs = pairs
+    settings: LBFGS
 
     def _improve(self, start: Sample, closure: Closure) -> Sample | None:
         memory = _Memory(self.memory.entries)
         reach = memory.reach or self._first_length(start)
-        secants = Secants("bfgs", memory.inverse_curvature or reach / float(norm(start.gradient)), self.pairs)
+        scale = memory.inverse_curvature or reach / float(norm(start.gradient))
+        secants = Secants("bfgs", scale, self.settings.memory)
         secants.replace(memory.pairs)
         fraction, roots = self._fractions(start.point)
-        direction = (
-            secants.apply(start.gradient) if roots is None else roots * secants.apply(roots * start.gradient)
-        )
-        move = -fraction * direction
+        weights = 1.0 if roots is None else roots
+        move = -fraction * (weights * secants.apply(weights * start.gradient))
         move = move * min(1.0, reach / float(norm(move)))
 
         for _ in range(_MAX_TRIALS):

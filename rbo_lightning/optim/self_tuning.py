@@ -29,9 +29,7 @@ class SelfTuning(OuterOptimizer):
     def build(self, parameters: Sequence[Tensor], objective: Objective) -> torch.optim.Optimizer:
         if objective.repeatable:
             return LBFGS().build(parameters, objective)
-        optimizer = _SelfTuningAdam(parameters, {"lr": _BASE_LR, "betas": _BETAS, "weight_decay": 0.0})
-        optimizer.objective = objective
-        return optimizer
+        return _SelfTuningAdam(parameters, objective, lr=_BASE_LR, betas=_BETAS)
 
 
 class _SelfTuningAdam(GroupedOptimizer):

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..errors import DivergenceError
 from ..manifolds._point import manifold_of
 from ._groups import count_steps_in_integers
-from .base import Objective, OuterOptimizer, all_finite, assign, point_of, require_finite_step
+from .base import Objective, OuterOptimizer, assign, point_of, take_step
 
 
 class GuardedOptimizer(geoopt.optim.mixin.OptimMixin, torch.optim.Optimizer):
@@ -35,7 +35,7 @@ class GuardedOptimizer(geoopt.optim.mixin.OptimMixin, torch.optim.Optimizer):
         return loss
 
     def _update(self, parameters: list[Tensor]) -> None:
-        before = [x.detach().clone() for x in parameters]
+        before, lr = [x.detach().clone() for x in parameters], self.param_groups[0]["lr"]
         try:
             super().step()
             if curved := [x for x in parameters if manifold_of(x) is not None]:
@@ -43,15 +43,9 @@ class GuardedOptimizer(geoopt.optim.mixin.OptimMixin, torch.optim.Optimizer):
                 assign(curved, list(point.move(point.zeros()).tensors.values()))
         except torch.linalg.LinAlgError as error:
             assign(parameters, before)
-            raise DivergenceError(
-                f"The outer step with outer_lr={self.param_groups[0]['lr']:g} failed and was undone. Lower it."
-            ) from error
-        finite = all_finite(parameters)
-        assign(
-            parameters,
-            [torch.where(finite, x.detach(), old) for x, old in zip(parameters, before, strict=True)],
-        )
-        require_finite_step(finite, self.param_groups[0]["lr"], self.objective)
+            failure = f"The outer step with outer_lr={lr:g} failed and was undone. Lower it."
+            raise DivergenceError(failure) from error
+        take_step(parameters, parameters, lr, self.objective, before)
 
 
 class _RiemannianSGD(GuardedOptimizer, geoopt.optim.RiemannianSGD):
@@ -86,9 +80,8 @@ class _RiemannianAdam(GuardedOptimizer, geoopt.optim.RiemannianAdam):
     def _update_flat(self, group: dict[str, Any], parameters: list[Any]) -> None:
         (first, second), states = group["betas"], [self.state[x] for x in parameters]
         for x, state in zip(parameters, states, strict=True):
-            state.update(
-                state or {"step": 0, "exp_avg": torch.zeros_like(x), "exp_avg_sq": torch.zeros_like(x)}
-            )
+            if not state:
+                state.update(step=0, exp_avg=torch.zeros_like(x), exp_avg_sq=torch.zeros_like(x))
             state["step"] += 1
         means, squares = ([state[name] for state in states] for name in ("exp_avg", "exp_avg_sq"))
         egrads: Any = [x.grad for x in parameters]

@@ -57,19 +57,15 @@ class TrustRegion(OuterOptimizer):
 
 class _TrustRegion(Search):
     stored_name = "TrustRegion"
-
-    def __init__(self, parameters: Sequence[Tensor], objective: Objective, settings: TrustRegion) -> None:
-        super().__init__(parameters, objective)
-        self.settings = settings
+    settings: TrustRegion
 
     def _improve(self, start: Sample, closure: Closure) -> Sample | None:
         memory, size = _Memory(self.memory.entries), float(norm(start.gradient))
         memory.largest_gradient = max(memory.largest_gradient, size)
         forcing = min(0.01, (size / memory.largest_gradient) ** 0.5)
         radius = memory.radius or 4 * self._first_length(start)
-        hessian = self.objective.hessian(
-            self.settings.linear or ConjugateGradient(), parameters=self.parameters
-        )
+        linear = self.settings.linear or ConjugateGradient()
+        hessian = self.objective.hessian(linear, parameters=self.parameters)
         fraction, roots = self._fractions(start.point)
         if roots is None:
             move, curvature = self._model_step(hessian, start, forcing, radius)
@@ -100,17 +96,14 @@ class _TrustRegion(Search):
         self, hessian: Operator, start: Sample, forcing: float, radius: float
     ) -> tuple[Tensor, float]:
         """Steihaug's minimiser of the quadratic model within `radius`, and the curvature along it."""
-        rhs = -start.point.project(start.gradient)
-        run = conjugate_gradient(
-            hessian, rhs, Goal(reduction=forcing), self.settings.max_products, radius=radius
-        )
+        rhs, goal = -start.point.project(start.gradient), Goal(reduction=forcing)
+        run = conjugate_gradient(hessian, rhs, goal, self.settings.max_products, radius=radius)
         move, product = run.solution, rhs - run.residual
         curvature = dot(move, product)
         if run.blocked.item():
             along, squared = dot(move, run.direction), dot(run.direction, run.direction)
             extra = ((along.square() + squared * (radius**2 - dot(move, move))).sqrt() - along) / squared
-            curvature = (
-                curvature + 2 * extra * dot(run.direction, product) + extra.square() * run.curvature.item()
-            )
+            curvature += 2 * extra * dot(run.direction, product)
+            curvature += extra.square() * run.curvature.item()
             move = move + extra * run.direction
         return move, float(curvature)

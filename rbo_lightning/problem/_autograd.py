@@ -2,6 +2,7 @@
 
 import functools
 import sys
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar, cast
@@ -9,11 +10,13 @@ from typing import Any, TypeVar, cast
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.function import BackwardCFunction
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from .._devices import random_states, set_random_states
 from ..errors import ProblemError
 from ._batches import map_tensors
+from ._graph import nodes_behind
 from ._rounding import rounding
 from ._walks import Survey
 
@@ -41,6 +44,33 @@ def pull_back(
 def gradients_of(loss: Tensor, inputs: Sequence[Tensor], create_graph: bool = False) -> list[Tensor]:
     """The gradient of `loss.sum()` in each input, as dense tensors."""
     return [x.to_dense() for x in pull_back([loss], inputs, [torch.ones_like(loss)], create_graph)]
+
+
+def can_vectorise(outputs: Sequence[Tensor]) -> bool:
+    """Custom functions and embeddings give wrong batched gradients without an error."""
+    nodes = nodes_behind(outputs)
+    return not any(isinstance(x, BackwardCFunction) or "Embedding" in type(x).__name__ for x in nodes)
+
+
+def pull_back_each(
+    outputs: Sequence[Tensor], inputs: Sequence[Tensor], weights: Sequence[Tensor], at_once: int
+) -> list[Tensor] | None:
+    """`pull_back` along the leading axis of `weights`. None where that cannot be done."""
+    if at_once < 2 or not all(x.requires_grad for x in outputs):
+        return None
+    chunks = (
+        zip(*(x.split(at_once) for x in weights), strict=True) if len(weights[0]) > at_once else [weights]
+    )
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # of operations that torch then loops over
+            pieces = [
+                torch.autograd.grad(outputs, inputs, x, retain_graph=True, is_grads_batched=True)
+                for x in chunks
+            ]
+    except RuntimeError:
+        return None
+    return [torch.cat(column) if len(column) > 1 else column[0] for column in zip(*pieces, strict=True)]
 
 
 class WithGradient(torch.autograd.Function):
@@ -80,11 +110,12 @@ def solving(survey: Survey, device: torch.device) -> Iterator[None]:
             stack.enter_context(torch.autocast(device.type, enabled=False))
         if "torch._dynamo" in sys.modules:  # else nothing is compiled, and the import is slow
             stack.enter_context(torch.compiler.set_stance("force_eager"))
-        if not survey.layers:
-            stack.enter_context(_no_cudnn_from_first_rnn())
-        elif survey.has_rnn:
+        if survey.has_rnn or not survey.layers:
             stack.callback(_use_cudnn, torch.backends.cudnn.enabled)
-            _use_cudnn(False)
+            if survey.has_rnn:
+                _use_cudnn(False)
+            else:
+                stack.enter_context(torch.nn.modules.module.register_module_forward_pre_hook(_watch_for_rnn))
         # A parameter's gradient hooks are for the whole hypergradient, and not for its parts as well.
         for parameter in survey.all_parameters.values():
             if hooks := parameter._backward_hooks:
@@ -111,20 +142,10 @@ def explain_missing_derivative(error: RuntimeError) -> None:
         ) from error
 
 
-@contextmanager
-def _no_cudnn_from_first_rnn() -> Iterator[None]:
+def _watch_for_rnn(layer: torch.nn.Module, inputs: Any) -> None:
     """A closure shows its layers only by calling them."""
-
-    def watch(layer: torch.nn.Module, inputs: Any) -> None:
-        if isinstance(layer, torch.nn.RNNBase):
-            _use_cudnn(False)
-
-    before = torch.backends.cudnn.enabled
-    try:
-        with torch.nn.modules.module.register_module_forward_pre_hook(watch):
-            yield
-    finally:
-        _use_cudnn(before)
+    if isinstance(layer, torch.nn.RNNBase):
+        _use_cudnn(False)
 
 
 def _use_cudnn(enabled: bool) -> None:

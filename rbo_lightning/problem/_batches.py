@@ -32,14 +32,11 @@ def tensors_in(tree: Any) -> list[Tensor]:
     """The tensors that `map_tensors` reaches, in its order."""
     if isinstance(tree, Tensor):
         return [tree]
-    return [tensor for item in _items_of(tree) for tensor in tensors_in(item)]
-
-
-def _items_of(tree: Any) -> Iterable[Any]:
+    items: Iterable[Any] = ()
     if isinstance(tree, tuple | list):
-        return tree
-    if isinstance(tree, MutableMapping):
-        return [item for _, item in tree.items()]
-    if dataclasses.is_dataclass(tree) and not isinstance(tree, type):
-        return [getattr(tree, field.name) for field in dataclasses.fields(tree)]
-    return ()
+        items = tree
+    elif isinstance(tree, MutableMapping):
+        items = [item for _, item in tree.items()]
+    elif dataclasses.is_dataclass(tree) and not isinstance(tree, type):
+        items = [getattr(tree, field.name) for field in dataclasses.fields(tree)]
+    return [tensor for item in items for tensor in tensors_in(item)]

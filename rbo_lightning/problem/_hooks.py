@@ -21,10 +21,8 @@ class BilevelHooks(ABC):
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        if (
-            cls.inner_residual is not BilevelHooks.inner_residual
-            and cls.inner_loss is BilevelHooks.inner_loss
-        ):
+        has_residual = cls.inner_residual is not BilevelHooks.inner_residual
+        if has_residual and cls.inner_loss is BilevelHooks.inner_loss:
             cls.inner_loss = _half_squared_residual  # type: ignore[method-assign, assignment]
 
     @abstractmethod
@@ -61,8 +59,8 @@ class BilevelHooks(ABC):
     def solve_inner(self, inner: Variables, batch: Any) -> Variables | None:
         """Optional: the inner solution in closed form, or by a solver of your own that starts from `inner`.
 
-        It need not be differentiable. Newton steps finish the work if its result is not stationary.
-        None leaves the work to the method's inner solver.
+        It need not be differentiable. Newton steps finish the work if its result is not stationary. They know
+        only the constraints in `inner_prox`. None leaves the work to the method's inner solver.
         """
         return None
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..errors import ConfigurationError, ProblemError
 from ..manifolds._point import Point, norm
-from ._autograd import FixedNoise, explain_missing_derivative, pull_back
+from ._autograd import FixedNoise, can_vectorise, explain_missing_derivative, pull_back, pull_back_each
 from ._batches import map_tensors, tensors_in
 from ._graph import depends_on_any
 from ._hook_checks import check_loss, explain_dtype_clash, matching, require_finite
@@ -19,7 +19,6 @@ from ._hooks import BilevelHooks, Variables, overrides
 from ._outer_variables import OuterVariables
 from ._ranks import ALONE, Ranks, rows_read
 from ._sampling import Shards
-from ._vectorised import can_vectorise, pull_back_each
 
 _MOST_VECTORISED = 2**23
 _NOT_FINITE = (
@@ -79,15 +78,13 @@ class Problem:
         """The batch embedded with the parameters of the step before, if the estimator asked for that."""
         self._shards = Shards(statement, batch, ranks)
         self._unweighed: frozenset[str] = frozenset()
-        self._noise = {hook: FixedNoise(device) for hook in self.weights}
+        self._noise: dict[str, FixedNoise] = {}
 
     def classify(self, start: Point) -> None:
         has_prox = overrides(self.hooks, "inner_prox")
-        with torch.no_grad():
-            has_prox = (
-                has_prox
-                and self.call("inner_prox", map_tensors(Tensor.clone, start.tensors), 1.0) is not None
-            )
+        if has_prox:
+            with torch.no_grad():
+                has_prox = self.call("inner_prox", map_tensors(Tensor.clone, start.tensors), 1.0) is not None
         if overrides(self.hooks, "inner_residual"):
             if has_prox:
                 raise ProblemError(
@@ -107,9 +104,11 @@ class Problem:
         )
 
     def call(self, hook: str, variables: Variables, *arguments: Any) -> Any:
-        """A hook of the inner problem other than its loss, with the same random numbers at each call."""
+        """A loss, the proximal map or the residual, with the same random numbers at each call."""
+        if hook not in self._noise:
+            self._noise[hook] = FixedNoise(self.device)
         try:
-            with self._noise.setdefault(hook, FixedNoise(self.device)):
+            with self._noise[hook]:
                 return getattr(self.hooks, hook)(dict(variables), self.batch, *arguments)
         except RuntimeError as error:
             explain_dtype_clash(hook, error)
@@ -117,13 +116,8 @@ class Problem:
 
     def loss(self, hook: str, variables: Variables, point: Point) -> Tensor:
         """This rank's part of "inner_loss" or "outer_loss", with shape `(tasks, 1)` and its graph."""
-        try:
-            with self._noise[hook]:
-                call = partial(getattr(self.hooks, hook), dict(variables), self.batch)
-                loss = self._weigh(hook, call, point.zeros()) if hook in self._unweighed else call()
-        except RuntimeError as error:
-            explain_dtype_clash(hook, error)
-            raise
+        call = partial(self.call, hook, variables)
+        loss = self._weigh(hook, call, point.zeros()) if hook in self._unweighed else call()
         check_loss(hook, loss, point)
         weight = self.weights[hook]
         if weight == 0:
@@ -231,7 +225,7 @@ class Problem:
         """The same problem on another embedded batch."""
         other = copy.copy(self)
         other.batch = batch
-        other._noise = {hook: FixedNoise(self.device) for hook in self.weights}
+        other._noise = {}
         return other
 
     def sample(self, size: int | None, generator: torch.Generator) -> "Problem":
@@ -321,9 +315,8 @@ class Evaluation:
                 allow_unused=True,
             )
         self.unused = [name for name, egrad in zip(point.tensors, found, strict=True) if egrad is None]
-        self._own_egrads = [
-            torch.zeros_like(x) if g is None else g for g, x in zip(found, self.variables, strict=True)
-        ]
+        pairs = zip(found, self.variables, strict=True)
+        self._own_egrads = [torch.zeros_like(x) if egrad is None else egrad for egrad, x in pairs]
         if self._hook == "inner_loss" and (decay := problem.weight_decay * problem.inner_share):
             pairs = zip(self._own_egrads, self.variables, strict=True)
             self._own_egrads = [egrad.add(x, alpha=decay) for egrad, x in pairs]
@@ -338,16 +331,14 @@ class Evaluation:
 
     @cached_property
     def gradient_norm(self) -> Tensor:
-        if (
-            self.point.is_flat and self.egrads[0].requires_grad
-        ):  # unrolled steps may never need the one vector
+        # Unrolled steps may never need the one vector.
+        if self.point.is_flat and self.egrads[0].requires_grad:
             return norm(torch.cat([norm(x.detach().reshape(self.point.tasks, -1)) for x in self.egrads], -1))
         return norm(self.gradient.detach())
 
     def require_finite(self) -> None:
-        self.problem.require_finite(
-            torch.cat([self.value, self.gradient_norm], -1), _NOT_FINITE.format(self._hook)
-        )
+        values = torch.cat([self.value, self.gradient_norm], -1)
+        self.problem.require_finite(values, _NOT_FINITE.format(self._hook))
 
     @property
     def _curved(self) -> "Evaluation":

@@ -13,9 +13,7 @@ from ..manifolds._point import Point, finest_accuracy
 from ._hook_checks import matching
 from ._oracles import Problem
 
-_LEVEL_RATIO = (
-    16  # between two step sizes: each costs a call, and a factor of four either way does little harm
-)
+_LEVEL_RATIO = 16  # between two step sizes: each costs a call, and a factor of four does little harm
 
 
 class ProximalMap:
@@ -51,14 +49,8 @@ class ProximalMap:
         levels = ((typical / curvatures).log() / math.log(_LEVEL_RATIO)).round()
         stiffest, levels = typical / _LEVEL_RATIO ** levels.min(), levels - levels.min()
         # A step must keep a tangent vector tangent.
-        least = [x.reshape(point.tasks, -1) for x in point.split(levels)]
-        levels = torch.cat(
-            [
-                x if m is None else x.amin(-1, True).expand_as(x)
-                for x, m in zip(least, point.manifolds, strict=True)
-            ],
-            -1,
-        )
+        blocks = zip((x.reshape(point.tasks, -1) for x in point.split(levels)), point.manifolds, strict=True)
+        levels = torch.cat([x if m is None else x.amin(-1, True).expand_as(x) for x, m in blocks], -1)
         prox = cls(problem, point, float(1 / stiffest), levels)
         with torch.no_grad():
             for level in list(prox._masks)[:-1]:
@@ -82,11 +74,9 @@ class ProximalMap:
             near = image + (target - image) * _LEVEL_RATIO ** (lowest - self.levels)
             rounding = finest_accuracy(image.dtype) * (near.abs() + image.abs()).amax(-1, keepdim=True)
             tied = ((self._at_level(near, point, lowest) - image).abs() > rounding) & (self.levels > lowest)
-        return (
-            type(self)(self.problem, point, self.step, self.levels.masked_fill(tied, lowest))
-            if tied.any()
-            else self
-        )
+        if not tied.any():
+            return self
+        return type(self)(self.problem, point, self.step, self.levels.masked_fill(tied, lowest))
 
     def scaled(self, factor: float) -> Self:
         other = copy.copy(self)
@@ -105,10 +95,7 @@ class ProximalMap:
     def _at_level(self, target: Tensor, point: Point, level: float) -> Tensor:
         parts = point.named(point.split(target))
         # The map sees a variable on a manifold where it stands.
-        shown = {
-            name: x if m is None else point.tensors[name]
-            for (name, x), m in zip(parts.items(), point.manifolds, strict=True)
-        }
+        shown = parts | _curved(point)
         return point.join(list((parts | self._given(shown, self.step * _LEVEL_RATIO**level)).values()))
 
     def _given(self, variables: Mapping[str, Tensor], step: float) -> dict[str, Tensor]:
@@ -118,11 +105,7 @@ class ProximalMap:
         return dict(zip(like, matching("inner_prox", given, like, detach=False), strict=True))
 
     def require_usable(self, point: Point) -> None:
-        if curved := [
-            name
-            for name, m in zip(point.tensors, point.manifolds, strict=True)
-            if m is not None and name in self.names
-        ]:
+        if curved := [name for name in _curved(point) if name in self.names]:
             raise ProblemError(
                 f"inner_prox maps {curved[0]!r}, which lies on a manifold. Leave it out of the map, or make it a "
                 "plain tensor and let the map keep to its constraint."
@@ -151,3 +134,10 @@ class ProximalMap:
         """The gradient mapping. Smooth variables keep their gradient, free of the step's rounding."""
         mapping = displacement / self.steps
         return mapping if self._smooth is None else torch.where(self._smooth, gradient, mapping)
+
+
+def _curved(point: Point) -> dict[str, Tensor]:
+    """The variables that lie on manifolds."""
+    return {
+        name: x for (name, x), m in zip(point.tensors.items(), point.manifolds, strict=True) if m is not None
+    }

@@ -10,11 +10,10 @@ import torch
 from torch import Tensor
 
 from ..manifolds._point import Point, dot, norm
-from ._autograd import pull_back, second_derivatives
+from ._autograd import can_vectorise, pull_back, pull_back_each, second_derivatives
 from ._hook_checks import matching
 from ._oracles import Evaluation, Problem
 from ._proximal import ProximalMap
-from ._vectorised import can_vectorise, pull_back_each
 
 _DERIVATIVE_ERROR = 0.01  # float32 leaves a tenth of this in a difference
 
@@ -86,10 +85,8 @@ class RootResidual(Residual):
     def _parts(self, shift: Tensor) -> list[Tensor]:
         problem, variables = self.problem, self.point.move(shift).tensors
         given = problem.call("inner_residual", variables)
-        parts, weight = (
-            matching("inner_residual", given, variables, detach=False),
-            problem.weights["inner_loss"],
-        )
+        parts = matching("inner_residual", given, variables, detach=False)
+        weight = problem.weights["inner_loss"]
         # An empty shard's mean is NaN.
         return parts if weight == 1 else [weight * (x if weight else x.nan_to_num()) for x in parts]
 
@@ -155,10 +152,8 @@ class ProximalResidual(Residual):
     @cached_property
     def _diagonal(self) -> Tensor | None:
         """Of D, if the map treats each entry by itself, as most do."""
-        sums, rtol = (
-            self._through_map(torch.ones_like(self.position)),
-            4 * torch.finfo(self.position.dtype).eps,
-        )
+        sums = self._through_map(torch.ones_like(self.position))
+        rtol = 4 * torch.finfo(sums.dtype).eps
         return sums if torch.allclose(sums * self._generic, self._generic_image, rtol, atol=0) else None
 
     def on_active_set(self, vectors: Tensor) -> Tensor:
@@ -180,10 +175,8 @@ class ProximalResidual(Residual):
         """For each task, whether at most free entries the two one-sided differences agree, but not with D."""
         shift, target, image = distance * self._generic, self.target.detach(), self._image.detach()
         with torch.no_grad():
-            ahead, behind = (
-                self.prox(target + shift, self.point) - image,
-                image - self.prox(target - shift, self.point),
-            )
+            ahead = self.prox(target + shift, self.point) - image
+            behind = image - self.prox(target - shift, self.point)
         error = (ahead - self.on_active_set(shift)).abs()
         wrong = self.free & (error > _DERIVATIVE_ERROR * shift) & (10 * (ahead - behind).abs() < error)
         return 2 * wrong.sum(-1, keepdim=True) > self.free.sum(-1, keepdim=True)
@@ -206,6 +199,5 @@ class ProximalResidual(Residual):
 
     def _paired(self, vector: Tensor) -> Tensor:
         vector = vector.detach()
-        return (
-            self.smooth._paired(self.on_active_set(vector)) - (self._image * (vector / self.prox.steps)).sum()
-        )
+        through_gradient = self.smooth._paired(self.on_active_set(vector))
+        return through_gradient - (self._image * (vector / self.prox.steps)).sum()

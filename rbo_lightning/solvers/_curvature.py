@@ -18,19 +18,13 @@ from ..problem._host import Numbers, choose, every, recall, some
 from ..problem._ranks import Ranks
 from ._krylov import Goal, Krylov, Operator, conjugate_gradient
 from ._part import Step
-from ._preconditioners import (
-    MOST_DENSE_ENTRIES,
-    SINGULAR_BELOW,
-    DenseInverse,
-    dense_hessian,
-    equilibrate,
-    probes,
-)
+from ._preconditioners import SINGULAR_BELOW, DenseInverse, dense_hessian, equilibrate, tangent_probe
 
 MAX_CG_STEPS = 2048  # a solve that needs more has a spectrum of over five decades, and gets a warning
 PROBE_STEPS = 400  # also how long a solve goes on before it asks for a probe
 # Up to these sizes a vectorised Hessian costs no more than a solve, and than a diagonal scaling with its probe.
 ALWAYS_DENSE, _CHEAP_DENSE = 32, 256
+MOST_DENSE_ENTRIES = 2**25  # 256 MB in float64
 # Of a Gaussian right-hand side. An eigenvector whose entry is smaller escapes the probe: about one in a hundred.
 PROBE_RESIDUAL = 0.01
 _PESSIMISM = 4  # of a bound that takes the whole residual to lie along the softest direction
@@ -139,11 +133,8 @@ class Curvature:
 
     def refresh(self, evaluation: Evaluation) -> bool:
         """Factorise anew if that pays. Returns whether the preconditioner is then the inverse Hessian itself."""
-        if self.kind != "dense":
-            return False
-        if self._always_dense or self._last_steps > _STEPS_WHEN_STALE or self.dense is None:
-            return self._factorise(evaluation).is_definite
-        return False
+        stale = self._always_dense or self._last_steps > _STEPS_WHEN_STALE or self.dense is None
+        return self.kind == "dense" and stale and self._factorise(evaluation).is_definite
 
     def _factorise(self, evaluation: Evaluation) -> DenseInverse:
         if DenseInverse not in evaluation.factorisations:
@@ -156,9 +147,8 @@ class Curvature:
     def bound_for(self, accuracy: Numbers, dtype: torch.dtype) -> Numbers:
         """What to ask of the bound on a relative error, for an error of about `accuracy`."""
         # With a factorisation at hand, one more step doubles the digits.
-        return np.maximum(
-            accuracy**2 if self.kind == "dense" else _PESSIMISM * accuracy, finest_accuracy(dtype)
-        )
+        bound = accuracy**2 if self.kind == "dense" else _PESSIMISM * accuracy
+        return np.maximum(bound, finest_accuracy(dtype))
 
     def solve(
         self,
@@ -208,26 +198,23 @@ class Curvature:
         known = Conditioning(self._step.conditioning)
         known.preconditioner, known.singular = self.kind, some(self.found.singular)
         known.least = float(np.fmin.reduce(self.found.least, initial=np.inf))
-        known.inexact = not (
-            self.kind == "given" and evaluation.inverse_hessian and self.found.iterations == 1
-        )
+        supplied = self.kind == "given" and evaluation.inverse_hessian is not None
+        known.inexact = not (supplied and self.found.iterations == 1)
 
     def _probe(self, evaluation: Evaluation) -> bool:
         """Choose among the preconditioners that form no matrix. False if a factorisation is better."""
         cheap = self._dense_fits and self.size <= _CHEAP_DENSE
         # A step makes about four solves, so a factorisation pays once each takes a quarter of its products.
-        budget = min(
-            max(self.size, ALWAYS_DENSE) // 4 if self._dense_fits else math.inf, self._budget, PROBE_STEPS
-        )
+        worthwhile = max(self.size, ALWAYS_DENSE) // 4 if self._dense_fits else math.inf
+        budget = min(worthwhile, self._budget, PROBE_STEPS)
         steepest, found = torch.finfo(evaluation.value.dtype).eps ** -0.5, {}
         for self.kind in PRECONDITIONERS[: 1 if cheap else 2]:
             self._diagonal = None
             self.found = found[self.kind] = probe(evaluation, self.preconditioner(evaluation), budget)
             easy = self.found.resolved and self.found.condition < steepest
             # Only after scaling is a vanishing curvature known not to be a matter of units.
-            if some(self.found.negative) or (
-                easy and (self.kind == "diagonal" or every(~self.found.singular))
-            ):
+            conclusive = self.kind == "diagonal" or every(~self.found.singular)
+            if some(self.found.negative) or (easy and conclusive):
                 break
         else:
             if cheap or (self._dense_fits and not any(x.resolved for x in found.values())):
@@ -241,7 +228,7 @@ class Curvature:
 
 
 def probe(evaluation: Evaluation, precondition: Operator | None, budget: float = PROBE_STEPS) -> Probe:
-    rhs = evaluation.point.project(probes(evaluation.point, 1)[0])
+    rhs = tangent_probe(evaluation.point)
     run = conjugate_gradient(evaluation.hessian, rhs, Goal(residual=PROBE_RESIDUAL), budget, precondition)
     values = run.ritz_values() if run.iterations else run.least[:, None]
     largest = np.fmax.reduce(values, -1, initial=0)

@@ -10,11 +10,19 @@ from ..manifolds._point import finest_accuracy, norm, rounding_level
 from ..problem._hook_checks import require_finite
 from ..problem._host import Numbers, choose, read, scale, some
 from ..problem._residuals import Residual
-from ._curvature import ALWAYS_DENSE, MAX_CG_STEPS, PROBE_RESIDUAL, PROBE_STEPS, Conditioning
-from ._gmres import Arnoldi, gmres
+from ._curvature import (
+    ALWAYS_DENSE,
+    MAX_CG_STEPS,
+    MOST_DENSE_ENTRIES,
+    PROBE_RESIDUAL,
+    PROBE_STEPS,
+    Conditioning,
+)
+from ._krylov import gmres
 from ._part import Step
-from ._preconditioners import MOST_DENSE_ENTRIES, PROBES, SINGULAR_BELOW, SWEEPS, probes
-from .base import NON_FINITE_HESSIAN, LinearSolution, warn_if_missed
+from ._preconditioners import PROBES, SINGULAR_BELOW, SWEEPS, probes, tangent_probe, unit_vectors
+from ._reports import warn_if_missed
+from .base import NON_FINITE_HESSIAN, LinearSolution
 
 # Entries in the products that a factorisation takes. With more, they are no faster together than one by one.
 _VECTORISED_ENTRIES = 2**19
@@ -73,13 +81,11 @@ class Jacobian:
     def inspect(self) -> None:
         """Find the least singular value, and whether it is lost in rounding."""
         while self._inverse is None:
-            rhs = self._gather(self._residual.point.project(probes(self._residual.point, 1)[0]))
+            rhs = self._gather(tangent_probe(self._residual.point))
             run = gmres(partial(self._scaled, transposed=True), rhs, PROBE_RESIDUAL, self._budget)
             self.least, self.singular = run.least, run.singular
-            hard = (
-                run.unfinished | run.singular | (run.least < torch.finfo(rhs.dtype).eps ** 0.5 * run.largest)
-            )
-            if not (some(hard) and self._strengthen()):
+            ill_conditioned = run.least < torch.finfo(rhs.dtype).eps ** 0.5 * run.largest
+            if not (some(run.unfinished | run.singular | ill_conditioned) and self._strengthen()):
                 self._known.least = float(run.least.min())
                 return
 
@@ -98,11 +104,9 @@ class Jacobian:
         return min(max(worthwhile, ALWAYS_DENSE) if self._fits else PROBE_STEPS, PROBE_STEPS, room)
 
     def _gather(self, vectors: Tensor) -> Tensor:
-        return (
-            vectors
-            if self._index is None
-            else vectors.gather(-1, self._index.expand(*vectors.shape[:-1], -1))
-        )
+        if self._index is None:
+            return vectors
+        return vectors.gather(-1, self._index.expand(*vectors.shape[:-1], -1))
 
     def _scatter(self, vectors: Tensor) -> Tensor:
         if self._index is None:
@@ -135,29 +139,23 @@ class Jacobian:
             # With the least singular value unknown, a residual at rounding is the only safe one.
             share = np.fmax(accuracy * np.minimum(self.least, 1), rounding_level(rhs.dtype))
             operator = partial(self._scaled, transposed=transposed)
-            run = self._learn(gmres(operator, self._gather(left * residual), share * size, self._budget))
+            run = gmres(operator, self._gather(left * residual), share * size, self._budget)
+            self.least, self.singular = np.fmin(self.least, run.least), self.singular | run.singular
+            self.iterations += run.iterations
             solution = solution + right * self._scatter(run.solution)
             if not some(run.unfinished | run.singular):
                 return solution
-            if not self._strengthen() and (
-                self.iterations - spent >= MAX_CG_STEPS or not some(run.unfinished)
-            ):
+            exhausted = self.iterations - spent >= MAX_CG_STEPS
+            if not self._strengthen() and (exhausted or not some(run.unfinished)):
                 self.unfinished = some(run.unfinished)
                 return solution
             residual = rhs - self.apply(solution, transposed)
         left, right = self._sides(transposed)
-        inverse, column = (
-            self._inverse.mT if transposed else self._inverse,
-            self._gather(left * rhs)[..., None],
-        )
-        matrix, found = self._matrix.mT if transposed else self._matrix, inverse @ column
+        matrix, inverse = (x.mT if transposed else x for x in (self._matrix, self._inverse))
+        column = self._gather(left * rhs)[..., None]
+        found = inverse @ column
         # One refinement makes up for the rounding of an explicit inverse.
         return right * self._scatter((found + inverse @ (column - matrix @ found))[..., 0])
-
-    def _learn(self, run: Arnoldi) -> Arnoldi:
-        self.least, self.singular = np.fmin(self.least, run.least), self.singular | run.singular
-        self.iterations += run.iterations
-        return run
 
     def _strengthen(self) -> bool:
         """Move on to a stronger means, and let later steps know. False if there is none."""
@@ -181,23 +179,16 @@ class Jacobian:
         return rows, columns
 
     def _equilibrate(self) -> None:
-        self._equilibrated, self.least, self.singular = (
-            True,
-            np.nan * self.least,
-            np.zeros_like(self.singular),
-        )
+        self._equilibrated = True
+        self.least, self.singular = np.nan * self.least, np.zeros_like(self.singular)
         for sweep in range(SWEEPS):
             noise = self._gather(probes(self._residual.point, PROBES, sweep + 1))
-            products = (
-                torch.stack([self._scaled(x, transposed) for x in noise]) for transposed in (False, True)
-            )
-            self._rescale(*(x.square().mean(0).sqrt() for x in products))
+            for_rows = torch.stack([self._scaled(x, transposed=False) for x in noise])
+            for_columns = torch.stack([self._scaled(x, transposed=True) for x in noise])
+            self._rescale(for_rows.square().mean(0).sqrt(), for_columns.square().mean(0).sqrt())
 
     def _factorise(self) -> None:
-        eps, tasks = torch.finfo(self.rows.dtype).eps, len(self.rows)
-        units = torch.eye(self.size, dtype=self.rows.dtype, device=self.rows.device)[:, None].expand(
-            -1, tasks, -1
-        )
+        eps, units = torch.finfo(self.rows.dtype).eps, unit_vectors(self.size, self.rows)
         chunks = units.split(max(MOST_DENSE_ENTRIES // 8 // self.rows.numel(), 1))
         matrix = torch.cat([self._scaled(x, transposed=True) for x in chunks]).transpose(0, 1)
         require_finite(matrix.flatten(1), NON_FINITE_HESSIAN)
@@ -206,17 +197,14 @@ class Jacobian:
             rows, columns = self._rescale(sizes.amax(-1), sizes.amax(-2))
             matrix = rows[:, :, None] * matrix * columns[:, None]
         inverse, failures = torch.linalg.inv_ex(matrix)
-        largest, inverse_norm, failed = read(
-            norm(matrix.flatten(1)), norm(inverse.flatten(1)), failures[:, None]
-        )
+        norms = norm(matrix.flatten(1)), norm(inverse.flatten(1))
+        largest, inverse_norm, failed = read(*norms, failures[:, None])
         self._matrix, self._inverse, self.least, self.singular = matrix, inverse, 1 / inverse_norm, failed < 0
         if some(doubtful := (failed > 0) | ~(SINGULAR_BELOW * eps * largest * inverse_norm < 1)):
             left, values, right = torch.linalg.svd(matrix)
             kept = values > SINGULAR_BELOW * eps * values[:, :1]
             pseudoinverse = right.mT * torch.where(kept, 1 / values, 0)[:, None] @ left.mT
-            self._inverse = choose(doubtful, pseudoinverse.flatten(1), inverse.flatten(1)).reshape(
-                matrix.shape
-            )
+            self._inverse = choose(doubtful, pseudoinverse.flatten(1), inverse.flatten(1)).reshape_as(matrix)
             self.least, whole = read(torch.where(kept, values, torch.inf).amin(-1, True), kept.all(-1, True))
             self.singular = whole == 0
 
@@ -240,10 +228,8 @@ def warn_if_not_unique(jacobian: Jacobian, step: Step) -> None:
 def solve_for_residual(residual: Residual, rhs: Tensor, tol: float | None, step: Step) -> LinearSolution:
     """The v of the hypergradient, from the transposed system."""
     jacobian, transposed = Jacobian.at(residual, step), not residual.is_flipped
-    before, accuracy = (
-        jacobian.iterations,
-        max(step.accuracy**2 if tol is None else 0, finest_accuracy(rhs.dtype)),
-    )
+    before = jacobian.iterations
+    accuracy = max(step.accuracy**2 if tol is None else 0, finest_accuracy(rhs.dtype))
     solution = jacobian.solve(rhs, accuracy, transposed)
     reached = norm(rhs - jacobian.apply(solution, transposed))
     warn_if_not_unique(jacobian, step)
@@ -253,9 +239,8 @@ def solve_for_residual(residual: Residual, rhs: Tensor, tol: float | None, step:
             "The inner solution sits exactly at a change of the active set, where the hypergradient has a kink. "
             "This is its value on one side. Move the parameters a little to choose the side.",
         )
-    if tol is not None:
-        warn_if_missed(step, "linear solve", reached, tol, "Raise tol or use float64.")
-    elif jacobian.unfinished:
+    warn_if_missed(step, "linear solve", reached, tol)
+    if tol is None and jacobian.unfinished:
         step.warn(
             "linear budget",
             f"The linear solve did not converge in {jacobian.iterations - before} iterations: the inner problem is "

@@ -1,8 +1,10 @@
 """Recognising a network with kinks, which no Newton method can solve, from the graph of its loss."""
 
+from graphlib import TopologicalSorter
 from typing import Any
 
 from ..problem import Evaluation
+from ..problem._graph import nodes_behind
 from ._curvature import Conditioning
 from ._part import Step
 
@@ -38,16 +40,9 @@ def warn_of_network(evaluation: Evaluation, step: Step) -> bool:
 def _is_network(evaluation: Evaluation) -> bool:
     inner = {id(x) for x in evaluation.variables}
     depends: dict[Any, int] = {None: 0}
-    pending: list[Any] = [evaluation.loss.grad_fn]
-    while pending:
-        node = pending[-1]
-        inputs = [] if node in depends else [source for source, _ in node.next_functions]
-        if unknown := [source for source in inputs if source not in depends]:
-            pending.extend(unknown)
-            continue
-        if pending.pop() in depends:
-            continue
-        kinds, name = {depends[source] for source in inputs}, type(node).__name__
+    inputs = {node: [source for source, _ in node.next_functions] for node in nodes_behind([evaluation.loss])}
+    for node in filter(None, TopologicalSorter(inputs).static_order()):
+        kinds, name = {depends[source] for source in inputs[node]}, type(node).__name__
         if name.startswith(_LAYERS) and {_SMOOTH, _KINKED} <= kinds:
             return True
         found = _SMOOTH if id(getattr(node, "variable", None)) in inner else max(kinds, default=0)

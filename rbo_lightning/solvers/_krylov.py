@@ -1,4 +1,4 @@
-"""The conjugate gradient recursion, with each task's own coefficients and stopping test."""
+"""Conjugate gradients and GMRES (Saad and Schultz), with each task's own coefficients and stopping test."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -9,7 +9,8 @@ from torch import Tensor
 
 from ..manifolds._point import dot, norm, rounding_level
 from ..problem._hook_checks import require
-from ..problem._host import Numbers, choose, read, some, write
+from ..problem._host import Numbers, choose, read, scale, some, write
+from ._preconditioners import SINGULAR_BELOW
 from .base import NON_FINITE_HESSIAN
 
 Operator = Callable[[Tensor], Tensor]
@@ -125,11 +126,8 @@ def conjugate_gradient(
             direction, device_rho, (rho, size, residual_norm, distance, whole, energy) = observe(x, r, *known)
         # A product of three small numbers underflows in float32, and would pass for a lack of curvature.
         safe = torch.finfo(rhs.dtype).tiny ** 0.25
-        if (
-            rescale
-            and radius == np.inf
-            and some(((whole < safe) & (goal.reduction < 1)) | (whole > 1 / safe))
-        ):
+        extreme = ((whole < safe) & (goal.reduction < 1)) | (whole > 1 / safe)
+        if rescale and radius == np.inf and some(extreme):
             return _rescaled(operator, rhs, goal, max_steps, precondition, start)
         floor, least_reduced = goal.reduction**2 * whole, _LEAST_REDUCTION**2 * rho
         # `length` is the direction's squared norm under M.
@@ -143,10 +141,8 @@ def conjugate_gradient(
             # The step is taken before its curvature is known, and again without any task that this blocks.
             while True:
                 alpha = choose(active, device_rho / device_curvature)
-                next_x, next_r = (
-                    torch.addcmul(x, alpha, direction),
-                    torch.addcmul(r, alpha, product, value=-1),
-                )
+                next_x = torch.addcmul(x, alpha, direction)
+                next_r = torch.addcmul(r, alpha, product, value=-1)
                 z, next_rho, (following, size, residual_norm, distance, curvature) = observe(
                     next_x, next_r, device_curvature
                 )
@@ -199,3 +195,45 @@ def _rescaled(
     # The direction and its curvature stay in the new units, in which `rho / curvature` is the step along it.
     run.rho, run.energy = unit * run.rho, unit**2 * run.energy
     return run
+
+
+@dataclass
+class Arnoldi:
+    """Where GMRES stopped."""
+
+    solution: Tensor
+    least: Numbers
+    """The least singular value that it met, other than those lost in rounding."""
+    largest: Numbers
+    singular: Numbers
+    unfinished: Numbers
+    iterations: int
+
+
+def gmres(operator: Operator, rhs: Tensor, enough: Numbers, max_steps: int) -> Arnoldi:
+    """From zero until the residual's norm is at most `enough`, without restarts. An iteration reads once."""
+    (size,), tasks, lost_below = read(norm(rhs)), len(rhs), SINGULAR_BELOW * torch.finfo(rhs.dtype).eps
+    basis = rhs.new_empty(tasks, max_steps + 1, rhs.shape[-1])
+    hessenberg = np.zeros((tasks, max_steps + 1, max_steps))
+    # The residual's norm is `size` over that of the Hessenberg matrix's left null vector, whose first entry is one.
+    null, active, steps = np.eye(1, max_steps + 1).repeat(tasks, 0), size > enough, np.zeros(tasks, int)
+    basis[:, 0], k = scale(np.where(active, 1 / size, 0), rhs), 0
+    while k < max_steps and some(active):
+        vector, known, overlaps = operator(basis[:, k])[:, None], basis[:, : k + 1], rhs.new_zeros(())
+        for _ in range(2):  # Gram-Schmidt twice keeps the basis orthogonal to working precision
+            overlap = vector @ known.mT
+            vector, overlaps = vector - overlap @ known, overlaps + overlap
+        column = np.where(active[:, None], read(overlaps[:, 0], norm(vector[:, 0])).T, 0)
+        hessenberg[:, : k + 2, k], k, steps = column, k + 1, steps + active
+        null[:, k] = np.where(active, -(null[:, :k] * column[:, :-1]).sum(-1) / column[:, -1], 0)
+        exhausted = column[:, -1] <= torch.finfo(rhs.dtype).eps * np.linalg.norm(column, axis=-1)
+        active = active & (size / np.linalg.norm(null, axis=-1) > enough) & ~exhausted
+        basis[:, k] = scale(np.where(active, 1 / column[:, -1], 0), vector[:, 0])
+    projected = np.nan_to_num(hessenberg[:, : k + 1, :k], posinf=0, neginf=0)
+    left, values, right = np.linalg.svd(projected, full_matrices=False)
+    largest = values.max(-1, initial=0)
+    kept = values > lost_below * largest[:, None]
+    weights = np.einsum("ti,tij->tj", np.where(kept, size[:, None] * left[:, 0] / values, 0), right)
+    solution = (torch.from_numpy(weights).to(rhs)[:, None] @ basis[:, :k])[:, 0]
+    least = np.where(kept, values, np.inf).min(-1, initial=np.inf)
+    return Arnoldi(solution, least, largest, kept.sum(-1) < steps, active, k)

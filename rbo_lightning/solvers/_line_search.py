@@ -34,10 +34,8 @@ class Iterate:
 
     @classmethod
     def at(cls, evaluation: Evaluation, precondition: Operator | None) -> "Iterate":
-        gradient, known = (
-            evaluation.gradient,
-            (evaluation.value, evaluation.gradient_norm, evaluation.point.extent),
-        )
+        gradient = evaluation.gradient
+        known = evaluation.value, evaluation.gradient_norm, evaluation.point.extent
         if precondition is None:
             value, size, extent = read(*known)
             return cls(evaluation, None, gradient, value, size, size * size, size, extent)
@@ -55,10 +53,8 @@ def _move(point: Point, step: Tensor, length: Numbers) -> Point:
     near = point.move(step)
     if point.is_flat or not some(long := length > _LONGEST_RETRACTION):
         return near
-    far, close = (
-        point.join(list(end.tensors.values())) for end in (point.move(step, exponential=True), near)
-    )
-    return point.at(point.split(choose(long, far, close)))
+    far = point.move(step, exponential=True)
+    return point.at(point.split(choose(long, far.joined(), near.joined())))
 
 
 def backtrack(
@@ -87,20 +83,18 @@ def backtrack(
             fraction = fraction * MAX_CONTRACTION
             continue
         change, expected = trial.value - current.value, fraction * (slope + fraction * bending / 2)
-        finite, idle = np.isfinite(change + trial.gradient_norm), fraction == 0
-        settled = idle | (finite & (change <= np.minimum(SUFFICIENT_DECREASE * expected, -noise)))
+        finite = np.isfinite(change + trial.gradient_norm)
+        settled = (fraction == 0) | (finite & (change <= np.minimum(SUFFICIENT_DECREASE * expected, -noise)))
         if not every(settled):
             # Terms that cancel leave more rounding in a loss than its value shows.
-            cannot_tell = (change <= eps**0.5 * size) | is_tiny(
-                fraction * length, current.extent, point.dtype
-            )
+            tiny = is_tiny(fraction * length, current.extent, point.dtype)
+            cannot_tell = tiny | (change <= eps**0.5 * size)
             settled |= finite & cannot_tell & (trial.rho < (1 - fraction / 2) ** 2 * current.rho)
         if every(settled):
             return trial, fraction
         shorter = fraction * contraction(expected, change)
-        worthwhile = (-shorter * (slope + shorter * bending / 2) > noise) & (
-            shorter * length > eps * current.extent
-        )
+        fall = -shorter * (slope + shorter * bending / 2)
+        worthwhile = (fall > noise) & (shorter * length > eps * current.extent)
         fraction = np.where(settled, fraction, shorter * (worthwhile & (trials_left > 1)))
         if not some(fraction):
             break

@@ -14,15 +14,8 @@ from ._kinks import warn_of_network
 from ._krylov import Goal, Krylov
 from ._line_search import Iterate, backtrack, is_tiny
 from ._part import Step
-from .base import (
-    KINK_REMEDY,
-    LOOSEST_ERROR,
-    MAX_STEP_GROWTH,
-    NEGLIGIBLE_SHARE,
-    sampled_curvature,
-    warn_if_missed,
-    warn_of_curvature,
-)
+from ._reports import warn_if_missed, warn_of_curvature
+from .base import KINK_REMEDY, LOOSEST_ERROR, MAX_STEP_GROWTH, NEGLIGIBLE_SHARE, sampled_curvature
 
 _MAX_FORCING = 0.2  # the loosest relative residual of a Newton system (Eisenstat and Walker)
 _CG_MARGIN = 0.7  # of the target, which the gradient then still meets
@@ -93,10 +86,8 @@ class NewtonSolve:
             curvature.due = not every(is_tiny(self.travelled - before, self._extent(), self.dtype))
         curvature.due = False
         self._report()
-        self.memory.inner_gradient, self.memory.inner_decrement = (
-            self.peak_norm.tolist(),
-            self.peak_decrement.tolist(),
-        )
+        self.memory.inner_gradient = self.peak_norm.tolist()
+        self.memory.inner_decrement = self.peak_decrement.tolist()
         self.current.evaluation.factorisations[Curvature] = curvature
         return self.current.evaluation
 
@@ -113,10 +104,9 @@ class NewtonSolve:
             return ~(current.gradient_norm <= self.tol)
         goal = Goal(accuracy=self.curvature.bound_for(self.step.accuracy, self.dtype))
         scales = self.curvature.found.least, self.diameter * self._extent(), self.peak_decrement
+        bounded = goal.bounds_error(current.distance, current.rho, *scales)
         # A step along a direction without curvature says nothing of how far the minimum is.
-        return (self.escaped | ~goal.bounds_error(current.distance, current.rho, *scales)) & (
-            current.gradient_norm > 0
-        )
+        return (self.escaped | ~bounded) & (current.gradient_norm > 0)
 
     def _descend(self, active: Numbers) -> None:
         while self.iterations < self.steps and some(active):
@@ -128,9 +118,8 @@ class NewtonSolve:
         current, point = self.current, self.current.evaluation.point
         if not point.is_flat:
             # A retraction is no guide to points far away.
-            share = np.fmin(
-                MAX_STEP_GROWTH * np.maximum(self.diameter * current.extent, self.length) / length, 1
-            )
+            longest = MAX_STEP_GROWTH * np.maximum(self.diameter * current.extent, self.length)
+            share = np.fmin(longest / length, 1)
             direction, slope, length = scale(share, direction), share * slope, share * length
         self.current, fraction = backtrack(current, direction, slope, length, active)
         # Solve the next model only as well as this one predicted the gradient (Eisenstat and Walker's first choice).
@@ -143,10 +132,8 @@ class NewtonSolve:
             self.memory.model_error = (self.forcing / current.gradient_norm).tolist()
         self.iterations += 1
         self.peak_decrement = np.fmax(self.peak_decrement, -fraction * slope)
-        self.last_step, self.length = (
-            choose(active, direction, self.last_step),
-            np.where(active, length, self.length),
-        )
+        self.last_step = choose(active, direction, self.last_step)
+        self.length = np.where(active, length, self.length)
         self.travelled = self.travelled + fraction * length
         self.escaped = escaping & (fraction > 0)
         endless = escaping & (self.travelled > _MAX_TRAVEL * np.maximum(self.start_extent, 1))
@@ -160,13 +147,9 @@ class NewtonSolve:
             self.current = self._observe(evaluation)
         if is_exact:
             return -self.current.preconditioned, -self.current.rho, self.current.distance, 0.0, False
-        model, kind = (
-            sampled_curvature(evaluation, self.batch_size, self.step),
-            (curvature.kind, curvature.dense),
-        )
-        run = curvature.solve(
-            evaluation, model.hessian, -evaluation.point.project(evaluation.gradient), self._goal(active)
-        )
+        model = sampled_curvature(evaluation, self.batch_size, self.step)
+        kind, rhs = (curvature.kind, curvature.dense), -evaluation.point.project(evaluation.gradient)
+        run = curvature.solve(evaluation, model.hessian, rhs, self._goal(active))
         if kind != (curvature.kind, curvature.dense):
             self.current = self._observe(evaluation)
         self.out_of_products = run.unfinished & curvature.inspected
@@ -201,10 +184,9 @@ class NewtonSolve:
         saddle, found, evaluation = self.current, self.curvature.found, self.current.evaluation
         assert found.softest is not None
         direction = choose(found.negative, evaluation.point.project(found.softest))
+        bent = evaluation.hessian(direction)
         size, slope, bending = read(
-            norm(direction),
-            dot(direction, evaluation.gradient),
-            dot(direction, evaluation.hessian(direction)),
+            norm(direction), dot(direction, evaluation.gradient), dot(direction, bent)
         )
         length = np.where(self._extent() > 0, self._extent(), 1)
         factor = np.where(found.negative, np.copysign(length / size, -slope), 0)
@@ -225,9 +207,8 @@ class NewtonSolve:
 
     def _is_short(self) -> Numbers:
         """Stopping short is harmless where the step that remains is lost in rounding."""
-        return self._is_unsolved() & (
-            ~is_tiny(self.length, self._extent(), self.dtype) | self.out_of_products
-        )
+        tiny = is_tiny(self.length, self._extent(), self.dtype)
+        return self._is_unsolved() & (~tiny | self.out_of_products)
 
     def _is_unbounded(self) -> Numbers:
         far = self.travelled > _TRAVEL_WHEN_UNBOUNDED * np.maximum(self.start_extent, 1)
@@ -241,11 +222,8 @@ class NewtonSolve:
         )
 
     def _report(self) -> None:
-        found, point, reached = (
-            self.curvature.found,
-            self.current.evaluation.point,
-            self.current.gradient_norm,
-        )
+        found, point = self.curvature.found, self.current.evaluation.point
+        reached = self.current.gradient_norm
         self.step.findings.model_held = every(self.predicts_value & self.predicts_gradient)
         undetermined = []
         if some(unsolved := self._is_unsolved()):
@@ -266,9 +244,5 @@ class NewtonSolve:
             warn_of_curvature(self.step, negative=True)
         if self.tol is None:
             self.step.findings.undetermined = undetermined
-        else:
-            remedy = (
-                "Raise tol or use float64, and check that inner_loss is smooth and has a minimum. "
-                + KINK_REMEDY
-            )
-            warn_if_missed(self.step, "inner solve", reached, self.tol, remedy)
+        remedy = "Raise tol or use float64, and check that inner_loss is smooth and has a minimum. "
+        warn_if_missed(self.step, "inner solve", reached, self.tol, remedy + KINK_REMEDY)

@@ -110,9 +110,8 @@ class Step:
 
     def peak(self, name: str, value: Tensor) -> Tensor:
         """The largest `value` so far: a scale that makes tolerances independent of units."""
-        self.memory[name] = torch.maximum(
-            torch.as_tensor(self.memory.get(name, value), device=value.device), value
-        )
+        before = torch.as_tensor(self.memory.get(name, value), device=value.device)
+        self.memory[name] = torch.maximum(before, value)
         return self.memory[name]
 
 

@@ -11,11 +11,8 @@ from ..problem._host import every, read, some
 from .base import NON_FINITE_HESSIAN
 
 SINGULAR_BELOW = 64  # roundings of the largest eigenvalue
-MOST_DENSE_ENTRIES = 2**25  # 256 MB in float64
-PROBES, SWEEPS = (
-    8,
-    6,
-)  # of an equilibration: each norm within a half, and units 1e12 apart within a factor of 2
+# Of an equilibration: each norm within a half, and units 1e12 apart within a factor of 2.
+PROBES, SWEEPS = 8, 6
 
 
 def probes(point: Point, count: int, seed: int = 0) -> Tensor:
@@ -25,12 +22,19 @@ def probes(point: Point, count: int, seed: int = 0) -> Tensor:
     return noise.to(zeros) + zeros
 
 
+def tangent_probe(point: Point) -> Tensor:
+    return point.project(probes(point, 1)[0])
+
+
+def unit_vectors(size: int, like: Tensor) -> Tensor:
+    """Of shape `(size, tasks, size)`: the columns of the identity, for each of the tasks of `like`."""
+    return torch.eye(size, dtype=like.dtype, device=like.device)[:, None].expand(-1, len(like), -1)
+
+
 def dense_hessian(evaluation: Evaluation, shift: float = 0.0) -> Tensor:
     """Of shape `(tasks, size, size)`. Coordinates outside the tangent space get a typical eigenvalue."""
     point, (tasks, size) = evaluation.point, evaluation.gradient.shape
-    units = torch.eye(size, dtype=point.dtype, device=evaluation.gradient.device)[:, None].expand(
-        -1, tasks, -1
-    )
+    units = unit_vectors(size, evaluation.gradient)
     tangents = point.project(units)
     products = evaluation.hessians(tangents)
     matrix = (products + shift * tangents if shift else products).transpose(0, 1)

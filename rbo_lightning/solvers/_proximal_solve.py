@@ -19,23 +19,13 @@ from ._jacobian import Jacobian, warn_if_not_unique
 from ._krylov import Goal, conjugate_gradient
 from ._line_search import MAX_TRIALS, is_tiny
 from ._part import Step
-from ._preconditioners import equilibrate, probes
-from .base import (
-    LOOSEST_ERROR,
-    MAX_CONTRACTION,
-    MAX_STEP_GROWTH,
-    NEGLIGIBLE_SHARE,
-    SUFFICIENT_DECREASE,
-    InnerSolution,
-    warn_if_missed,
-    warn_of_curvature,
-)
+from ._preconditioners import equilibrate, probes, tangent_probe
+from ._reports import warn_if_missed, warn_of_curvature
+from .base import LOOSEST_ERROR, MAX_CONTRACTION, MAX_STEP_GROWTH, NEGLIGIBLE_SHARE, SUFFICIENT_DECREASE
 
 # Accelerated steps between two looks at the active set. They double whenever Newton's method comes too early.
 _FIRST_ROUND, _LONGEST_ROUND = 10, 160
-_STEP_GROWTH = (
-    1.05  # the active set's curvature is less than the whole problem's, and the step size finds that
-)
+_STEP_GROWTH = 1.05  # the active set's curvature is less than the whole problem's, and the steps find that
 _MAX_EXTENT = 1e12  # times the first: the loss is unbounded, and float32 has not yet overflowed
 # How near a change of the active set is "at" it, relative to the variables: a solve's error in each dtype.
 _TIE = {torch.float64: 1e-11, torch.float32: 5e-7}
@@ -85,7 +75,7 @@ class ProximalSolve:
             norm(at.position / at.scale) + norm(at.target.detach() / at.scale) + curved,
         )
 
-    def run(self) -> InnerSolution:
+    def run(self) -> ProximalResidual:
         unsolved, length = np.ones(self.current.point.tasks, bool), _FIRST_ROUND
         self._retie()
         residual, extent = self._sizes(self.current)
@@ -102,9 +92,8 @@ class ProximalSolve:
             self._accelerate(length)
             changed, free = read((before != self.current.free).sum(-1, True), before.sum(-1, True))
             # Newton's method copes with a few changes, and a set that keeps changing must not hold it off for ever.
-            settled = (
-                every(changed <= LOOSEST_ERROR * free) or self.iterations % (4 * _LONGEST_ROUND) < length
-            )
+            overdue = self.iterations % (4 * _LONGEST_ROUND) < length
+            settled = overdue or every(changed <= LOOSEST_ERROR * free)
             require(
                 read(self.current.point.extent)[0]
                 <= _MAX_EXTENT * np.where(self.first_extent > 0, self.first_extent, 1),
@@ -113,19 +102,15 @@ class ProximalSolve:
             )
             if self.iterations > _LONGEST_ROUND * self.rounds // 4:
                 break
-        self.memory.proximal_step, self.memory.proximal_levels = (
-            self.current.prox.step,
-            self.current.prox.levels,
-        )
+        self.memory.proximal_step = self.current.prox.step
+        self.memory.proximal_levels = self.current.prox.levels
         self._report(unsolved)
-        return InnerSolution(self.current, self.iterations)
+        return self.current
 
     def _retie(self) -> bool:
         """Whether the step sizes had to change, because they split entries that the map ties together."""
         first = self.current
-        while (
-            prox := self.current.prox.retied(self.current.target.detach(), first.point)
-        ) is not self.current.prox:
+        while (prox := self.current.prox.retied(self.current.target, first.point)) is not self.current.prox:
             self.current = ProximalResidual(prox, first.smooth)
         return self.current is not first
 
@@ -195,27 +180,21 @@ class ProximalSolve:
             # one of them is no longer free (Levenberg's, in proportion to the residual).
             shift = share * (self.singular & unsolved)
             jacobian = Jacobian(current, self.step, shift) if some(shift) else Jacobian.at(current, self.step)
-            direction = choose(
-                unsolved, -jacobian.solve(current.gradient, np.clip(share, self.accuracy, LOOSEST_ERROR))
-            )
+            forcing = np.clip(share, self.accuracy, LOOSEST_ERROR)
+            direction = choose(unsolved, -jacobian.solve(current.gradient, forcing))
             before, (fraction, deviation) = residual, self._search(direction, unsolved, best)
             residual, extent = self._sizes(self.current)
             best, self.iterations = np.minimum(best, residual), self.iterations + 1
-            solved, self.singular = (
-                self._is_solved(jacobian, residual, extent),
-                self.singular | jacobian.singular,
-            )
+            solved = self._is_solved(jacobian, residual, extent)
+            self.singular = self.singular | jacobian.singular
             # A tiny step that meets no kink must halve the residual, unless that is rounding.
             (length,) = read(norm(direction / current.scale))
-            smooth = is_tiny(length, extent, self.dtype) & (
-                deviation <= LOOSEST_ERROR * before + 2 * eps * extent
-            )
-            stuck = (
-                ~solved & (residual > MAX_CONTRACTION * before) & (smooth | (residual <= 2 * eps * extent))
-            )
+            rounding, unhalved = 2 * eps * extent, residual > MAX_CONTRACTION * before
+            smooth = is_tiny(length, extent, self.dtype) & (deviation <= LOOSEST_ERROR * before + rounding)
+            stuck = ~solved & unhalved & (smooth | (residual <= rounding))
             self.remaining = choose(unsolved & (stuck | solved), choose(stuck, direction), self.remaining)
             unsolved = unsolved & ~solved & ~stuck
-            slow = (fraction < 1) | (jacobian.singular & (residual > MAX_CONTRACTION * before))
+            slow = (fraction < 1) | (jacobian.singular & unhalved)
             patience -= some(unsolved & slow)
             if patience <= 0 or not some(unsolved & (fraction > 0)):
                 break
@@ -269,7 +248,7 @@ class ProximalSolve:
         if step.inspect:
             jacobian.inspect()
         if self.tol is not None:
-            warn_if_missed(step, "inner solve", current.gradient_norm, self.tol, "Raise tol or use float64.")
+            warn_if_missed(step, "inner solve", current.gradient_norm, self.tol)
         elif some(unsolved | ~is_tiny(read(norm(self.remaining / current.scale))[0], extent, self.dtype)):
             step.warn(
                 "inner budget",
@@ -286,12 +265,8 @@ class ProximalSolve:
     def _inspect(self) -> None:
         """What no residual shows: a saddle, a tie, or a map that is not proximal."""
         current, step, prox = self.current, self.step, self.current.prox
-        largest = (
-            (current.target.detach() / current.scale)
-            .abs()
-            .amax(-1, True)
-            .clamp_min(torch.finfo(self.dtype).tiny ** 0.5)
-        )
+        largest = (current.target.detach() / current.scale).abs().amax(-1, True)
+        largest = largest.clamp_min(torch.finfo(self.dtype).tiny ** 0.5)
         if current.changes_within(_TIE[self.dtype] * largest * current.scale).any():
             step.findings.minimised, step.findings.at_kink = False, True
         if current.misstates_derivative(torch.finfo(self.dtype).eps ** 0.5 * largest * current.scale).any():
@@ -301,7 +276,7 @@ class ProximalSolve:
                 "Look for detach() or no_grad. After a bisection, compute the multiplier again in closed form on the "
                 "entries that are free.",
             )
-        rhs = current.on_active_set(current.point.project(probes(current.point, 1)[0]) / current.scale)
+        rhs = current.on_active_set(tangent_probe(current.point) / current.scale)
         goal = Goal(reduction=PROBE_RESIDUAL / rhs.shape[-1] ** 0.5)
         run = conjugate_gradient(
             lambda x: current.product(current.on_active_set(x)), rhs, goal, PROBE_STEPS, prox.steps.mul

@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..manifolds._point import Point, finest_accuracy, norm
 from ..problem import Problem
@@ -12,16 +13,9 @@ from ._curvature import ALWAYS_DENSE
 from ._jacobian import Jacobian, warn_if_not_unique
 from ._line_search import is_tiny
 from ._part import Step
-from ._preconditioners import probes
-from .base import (
-    LOOSEST_ERROR,
-    MAX_CONTRACTION,
-    MAX_STEP_GROWTH,
-    NEGLIGIBLE_SHARE,
-    SUFFICIENT_DECREASE,
-    InnerSolution,
-    warn_if_missed,
-)
+from ._preconditioners import tangent_probe
+from ._reports import warn_if_missed
+from .base import LOOSEST_ERROR, MAX_CONTRACTION, MAX_STEP_GROWTH, NEGLIGIBLE_SHARE, SUFFICIENT_DECREASE
 
 
 class RootSolve:
@@ -37,12 +31,12 @@ class RootSolve:
         self.remaining = start.zeros()
         """The Newton step that rounding kept each task from taking."""
 
-    def run(self) -> InnerSolution:
+    def run(self) -> RootResidual:
         unsolved = self._iterate(np.ones(self.start.point.tasks, bool))
         for sign in (1, -1):
             if some(unsolved):
-                point, start = self.current.point, self.start.point
-                entries = choose(unsolved, *(x.join(list(x.tensors.values())) for x in (start, point)))
+                point = self.current.point
+                entries = choose(unsolved, self.start.point.joined(), point.joined())
                 self.current = self.current.near(point.at(point.split(entries)))
                 unsolved = self._iterate(unsolved, sign)
         if not some(unsolved) and (self.step.inspect or self.current.gradient.shape[-1] <= ALWAYS_DENSE):
@@ -60,13 +54,10 @@ class RootSolve:
             "that it has one, start nearer to it, or scale a fixed point's map down until it contracts.",
         )
         warn_if_not_unique(jacobian, self.step)
-        if self.tol is not None:
-            warn_if_missed(
-                self.step, "inner solve", self.current.gradient_norm, self.tol, "Raise tol or use float64."
-            )
+        warn_if_missed(self.step, "inner solve", self.current.gradient_norm, self.tol)
         self.step.findings.minimised = not some(jacobian.singular)
         self.step.findings.undetermined = [self.remaining] if self.remaining.any() else []
-        return InnerSolution(self.current, self.iterations)
+        return self.current
 
     def _polish(self) -> None:
         """An entry far smaller than the others can be wrong within any norm. Whole steps go on while they settle it."""
@@ -74,33 +65,25 @@ class RootSolve:
         while self.iterations < self.steps and self.current.point.is_flat:
             current, point, jacobian = self.current, self.current.point, Jacobian.at(self.current, self.step)
             direction = -jacobian.solve(current.gradient, self.accuracy)
-            share = (
-                (direction / (point.join(list(point.tensors.values())) + direction)).abs().nan_to_num(0, 1)
-            )
+            share = (direction / (point.joined() + direction)).abs().nan_to_num(0, 1)
             change, length = read(share.amax(-1, True), norm(direction / jacobian.columns))
+            tiny = is_tiny(length, self._extent(jacobian), point.dtype)
             # The entries that are zero at the root keep changing by rounding.
-            active = (
-                (change > self.accuracy**0.5)
-                & (change < last)
-                & is_tiny(length, self._extent(jacobian), point.dtype)
-            )
+            active = tiny & (change > self.accuracy**0.5) & (change < last)
             if not some(active):
                 return
             trial = current.near(point.move(choose(active, direction)))
             if not trial.gradient_norm.isfinite().all():
                 return
-            self.current, self.iterations, last = (
-                trial,
-                self.iterations + 1,
-                np.where(active, MAX_CONTRACTION * change, 0),
-            )
+            self.current, self.iterations = trial, self.iterations + 1
+            last = np.where(active, MAX_CONTRACTION * change, 0)
 
     def _extent(self, jacobian: Jacobian) -> Numbers:
         """The norm of the variables in the Jacobian's units, or a small share of the start's."""
         points = self.current.point, self.start.point
         if not points[0].is_flat:
             return read(points[0].extent / jacobian.columns.amax(-1, True))[0]
-        now, first = read(*(norm(x.join(list(x.tensors.values())) / jacobian.columns) for x in points))
+        now, first = read(*(norm(x.joined() / jacobian.columns) for x in points))
         return np.maximum(now, NEGLIGIBLE_SHARE * first)
 
     def _is_solved(self, jacobian: Jacobian) -> Numbers:
@@ -127,7 +110,9 @@ class RootSolve:
             direction = choose(active, -jacobian.solve(current.gradient, forcing))
             before, length = read(norm(jacobian.rows * current.whole), norm(direction / jacobian.columns))
             tiny = is_tiny(length, self._extent(jacobian), direction.dtype) & (damping is None)
-            fraction, after = self._search(jacobian, direction, before, active & (before > 0), tiny, sign)
+            fraction, after = self._search(
+                jacobian.rows, direction, before, active & (before > 0), tiny, sign
+            )
             self.iterations += 1
             # A tiny step that does not halve the residual is rounding, unless the Jacobian had no answer to it.
             if some(stuck := active & tiny & ~(after < MAX_CONTRACTION * before)):
@@ -150,27 +135,21 @@ class RootSolve:
     def _stiffness(self) -> Numbers:
         """The first damping: enough to outweigh the Jacobian, and to keep the step within the variables' size."""
         current, point = self.current, self.current.point
-        noise = point.project(probes(point, 1)[0])
+        noise = tangent_probe(point)
         product, size, residual, extent = read(
             norm(current.transposed(noise)), norm(noise), current.gradient_norm, point.extent
         )
         return np.maximum(2 * product / size, residual / np.maximum(extent, 1) / MAX_STEP_GROWTH)
 
     def _search(
-        self,
-        jacobian: Jacobian,
-        direction: torch.Tensor,
-        before: Numbers,
-        active: Numbers,
-        tiny: Numbers,
-        sign: int,
+        self, rows: Tensor, direction: Tensor, before: Numbers, active: Numbers, tiny: Numbers, sign: int
     ) -> tuple[Numbers, Numbers]:
-        """Halve each step until the scaled residual falls; along the flow, until it grows only moderately."""
+        """Halve each step until `rows * residual` falls; along the flow, until it grows only moderately."""
         current, fraction = self.current, active.astype(float)
         while some(fraction):
             try:
                 trial = current.near(current.point.move(scale(fraction, direction)))
-                (after,) = read(norm(jacobian.rows * trial.whole))
+                (after,) = read(norm(rows * trial.whole))
             except torch.linalg.LinAlgError:  # the step left the residual's domain
                 trial, after = current, np.where(fraction > 0, np.nan, before)
             allowed = MAX_STEP_GROWTH if sign else 1 - SUFFICIENT_DECREASE * fraction

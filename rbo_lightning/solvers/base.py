@@ -18,9 +18,7 @@ MIN_CONTRACTION, MAX_CONTRACTION = 0.1, 0.5  # of a rejected step (Dennis and Sc
 GROWTH_WHEN_DIVERGING = 1e4  # of a gradient over its peak: far more than a convergent method overshoots
 MAX_STEP_GROWTH = 4  # from one step to the next, as in a trust region (Dennis and Schnabel, algorithm A6.4.5)
 NEGLIGIBLE_SHARE = 1e-3  # of an earlier scale: the floor under a size that is on its way to zero
-LOOSEST_ERROR = (
-    0.03  # of a hypergradient: it leaves room below the promised tenth for the steps between checks
-)
+LOOSEST_ERROR = 0.03  # of a hypergradient: below the promised tenth, to leave room between checks
 AVERAGING_RATE = 0.1  # of a moving average over batches: that of the first moment in Adam (Kingma and Ba)
 KINK_REMEDY = "A kink, such as abs() or a hinge, or a constraint belongs in inner_prox (argmin's prox=)."
 NON_FINITE_HESSIAN = (
@@ -59,7 +57,8 @@ class InnerSolver(Part, ABC):
     """Minimises the inner loss, for all tasks together."""
 
     @abstractmethod
-    def solve(self, problem: Problem, start: Point, step: Step) -> InnerSolution: ...
+    def solve(self, problem: Problem, start: Point, step: Step) -> InnerSolution:
+        """Minimise `problem.inner` from `start`."""
 
     def continue_from(self, current: Evaluation, step: Step, improve: bool = False) -> InnerSolution:
         """Go on from where the inner loss is known. Unless it must `improve`, a solver may leave it at that."""
@@ -95,17 +94,15 @@ class LinearSolver(Part, ABC):
         return source.transport(vector, target)
 
     @abstractmethod
-    def solve(
-        self, inner: InnerSolution, rhs: Tensor, start: Tensor | None, step: Step
-    ) -> LinearSolution: ...
+    def solve(self, inner: InnerSolution, rhs: Tensor, start: Tensor | None, step: Step) -> LinearSolution:
+        """Solve with the products of `inner.evaluation.hessian`, from `start` if there is one."""
 
 
 def contraction(expected: Numbers, change: Numbers) -> Numbers:
     """What to keep of a step whose `change` fell short of its slope's: the minimum of their parabola, in bounds."""
     with np.errstate(all="ignore"):
-        return np.fmin(
-            np.fmax(np.divide(expected, 2 * (expected - change)), MIN_CONTRACTION), MAX_CONTRACTION
-        )
+        minimum = np.divide(expected, 2 * (expected - change))
+        return np.fmin(np.fmax(minimum, MIN_CONTRACTION), MAX_CONTRACTION)
 
 
 def sampled_curvature(whole: Evaluation, batch_size: int | None, step: Step) -> Evaluation:
@@ -113,30 +110,3 @@ def sampled_curvature(whole: Evaluation, batch_size: int | None, step: Step) -> 
     if batch_size is None:
         return whole
     return whole.problem.sample(batch_size, step.generator).inner(whole.point, second_order=True)
-
-
-def warn_if_missed(step: Step, solve: str, reached: Tensor | Numbers, tol: float, remedy: str) -> None:
-    """Report a tolerance that the user set and a solve did not meet."""
-    worst = float(reached.max())
-    if not worst <= tol:
-        step.warn(
-            "tolerance",
-            f"The {solve} stopped at a norm of {worst:.2e}, above tol={tol:g}. {remedy}",
-        )
-
-
-def warn_of_curvature(step: Step, negative: bool) -> None:
-    if negative:
-        step.warn(
-            "negative curvature",
-            "The inner Hessian has negative curvature, so the inner solution is not a minimum and the "
-            "hypergradient is unreliable. Make inner_loss strongly convex (add a regulariser), or start "
-            "init_inner elsewhere.",
-        )
-    else:
-        step.warn(
-            "singular",
-            "The inner Hessian is singular to working precision, or slightly indefinite, so the "
-            "hypergradient is unreliable. Centre the features, add a regulariser to inner_loss, or use float64. "
-            + KINK_REMEDY,
-        )

@@ -17,15 +17,8 @@ from ._jacobian import solve_for_residual
 from ._krylov import Goal, Krylov, conjugate_gradient
 from ._part import Schedule, Step, setting_at
 from ._preconditioners import DenseInverse
-from .base import (
-    LOOSEST_ERROR,
-    InnerSolution,
-    LinearSolution,
-    LinearSolver,
-    sampled_curvature,
-    warn_if_missed,
-    warn_of_curvature,
-)
+from ._reports import warn_if_missed, warn_of_curvature
+from .base import LOOSEST_ERROR, InnerSolution, LinearSolution, LinearSolver, sampled_curvature
 
 _RESTARTS = 2  # the recursion's residual drifts from the true one, so a promised tolerance is checked
 
@@ -107,15 +100,13 @@ class ConjugateGradient(LinearSolver):
         if curvature is not None and curvature.dense is not dense:
             singular = curvature.dense is not None and curvature.dense.in_range(rhs)[1]
         negative = some(run.negative) or (curvature is not None and some(curvature.found.negative))
+        probed = curvature is not None and curvature.inspected
         if negative or singular or some(missed & run.blocked):
             warn_of_curvature(step, negative)
         elif promised:
-            warn_if_missed(
-                step, "linear solve", residual, promised, "Raise tol or the number of steps, or use float64."
-            )
-        elif self.tol is None and some(
-            run.unfinished & (missed | (curvature is not None and curvature.inspected))
-        ):
+            remedy = "Raise tol or the number of steps, or use float64."
+            warn_if_missed(step, "linear solve", residual, promised, remedy)
+        elif self.tol is None and some(run.unfinished & (missed | probed)):
             step.warn(
                 "linear budget",
                 f"The linear solve did not converge in {iterations} iterations: the inner Hessian is singular "
@@ -159,19 +150,15 @@ class ConjugateGradient(LinearSolver):
         if curvature is None:
             return Goal(reduction=rounding, accuracy=np.maximum(accuracy, finest))
         # Near rounding, a singular system's residual is mostly what no solution can remove.
-        return Goal(
-            reduction=np.where(curvature.found.singular, finest, rounding), accuracy=accuracy + finest**2
-        )
+        reduction = np.where(curvature.found.singular, finest, rounding)
+        return Goal(reduction=reduction, accuracy=accuracy + finest**2)
 
 
 def _by_exact_inverse(evaluation: Evaluation, rhs: Tensor, step: Step) -> LinearSolution | None:
     """From a factorisation at this point, or an `inverse_hessian` that a probe found exact. One product checks it."""
-    dense = evaluation.factorisations.get(DenseInverse)
-    inverse = (
-        dense
-        if dense and dense.is_definite
-        else Conditioning(step.conditioning).exact_inverse(evaluation, step)
-    )
+    inverse = evaluation.factorisations.get(DenseInverse)
+    if inverse is None or not inverse.is_definite:
+        inverse = Conditioning(step.conditioning).exact_inverse(evaluation, step)
     if inverse is None:
         return None
     solution = evaluation.point.project(inverse(rhs))

@@ -9,7 +9,8 @@ from ..manifolds._point import norm
 from ..problem._host import some
 from ._part import Step
 from ._preconditioners import DenseInverse, dense_hessian
-from .base import InnerSolution, LinearSolution, LinearSolver, warn_of_curvature
+from ._reports import warn_of_curvature
+from .base import InnerSolution, LinearSolution, LinearSolver
 from .conjugate_gradient import ConjugateGradient
 
 MAX_DENSE_ENTRIES = 2**28

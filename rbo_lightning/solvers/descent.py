@@ -8,17 +8,9 @@ from torch import Tensor
 
 from ..manifolds._point import Point, norm
 from ..problem import Evaluation, Problem
-from ..problem._hook_checks import TaskFailure
 from ._part import Part, Schedule, Step, setting_at
-from .base import (
-    GROWTH_WHEN_DIVERGING,
-    InnerSolution,
-    InnerSolver,
-    LinearSolution,
-    LinearSolver,
-    sampled_curvature,
-    warn_if_missed,
-)
+from ._reports import divergence, require_convergent, warn_if_missed
+from .base import InnerSolution, InnerSolver, LinearSolution, LinearSolver, sampled_curvature
 
 
 @dataclass(frozen=True)
@@ -35,20 +27,11 @@ class _Descent(Part):
         return 1.0
 
     def _conclude(self, solve: str, first: Tensor, last: Tensor, step: Step) -> None:
-        diverged = ~last.isfinite()
-        if not self.adaptive:
-            # Measured against the largest start so far, since one start may be stationary by chance.
-            scale = step.peak(solve, first)
-            diverged = diverged | ((last > GROWTH_WHEN_DIVERGING * scale) & (scale > 0))
-        if diverged.any():
-            (setting,) = self.step_sizes()
-            raise TaskFailure(
-                f"The {solve} diverged with {setting}={self.lr:g}. Lower it, and check that inner_loss has a "
-                "minimum.",
-                diverged,
-            )
-        if isinstance(self.tol, int | float):
-            warn_if_missed(step, solve, last, self.tol, "Raise tol or the number of steps.")
+        # Measured against the largest start so far, since one start may be stationary by chance.
+        require_convergent(
+            solve, self.step_sizes(), last, math.inf if self.adaptive else step.peak(solve, first)
+        )
+        warn_if_missed(step, solve, last, self.tol, "Raise tol or the number of steps.")
 
 
 class _Pace:
@@ -128,8 +111,8 @@ class GradientDescent(_Descent, InnerSolver):
             try:
                 direction = problem.scale_step(current.point, current.gradient)
                 current = evaluate(current.point.move(-rate * direction, self.exponential))
-            except torch.linalg.LinAlgError:
-                self._conclude("inner solve", first, torch.full_like(first, torch.nan), step)
+            except torch.linalg.LinAlgError as error:
+                raise divergence("inner solve", self.step_sizes(), torch.ones_like(first)) from error
         if current.problem is not problem:
             current = problem.inner(current.point)
         self._conclude("inner solve", first, current.gradient_norm + 0 * current.value, step)

@@ -12,9 +12,9 @@ from torch import Tensor
 from ..errors import ConfigurationError
 from ..manifolds._point import Point
 from ..problem import Evaluation, Problem
-from ..problem._hook_checks import TaskFailure
 from ._part import Schedule, Step, setting_at
-from .base import GROWTH_WHEN_DIVERGING, InnerSolution, InnerSolver
+from ._reports import divergence, require_convergent
+from .base import InnerSolution, InnerSolver
 
 State = dict[str, Any]
 
@@ -89,13 +89,11 @@ class FixedSteps(InnerSolver):
             except torch.linalg.LinAlgError:
                 if index == 0:
                     raise
-                raise self._divergence(lr, torch.ones_like(first, dtype=torch.bool)) from None
+                raise divergence("inner solve", {"inner_lr": lr}, torch.ones_like(first)) from None
             state = state | {x: before.transport(state[x], point) for x in self.transported if x in state}
         if steps > 1:
             scale, last = step.peak("inner solve", first), current.gradient_norm + 0 * current.value
-            diverged = ~last.isfinite() | ((last > GROWTH_WHEN_DIVERGING * scale) & (scale > 0))
-            if diverged.any():
-                raise self._divergence(lr, diverged)
+            require_convergent("inner solve", {"inner_lr": lr}, last, scale)
         step.memory[key] = {name: x.detach() if isinstance(x, Tensor) else x for name, x in state.items()}
         return SteppedSolution(problem, point, current, steps)
 
@@ -109,17 +107,10 @@ class FixedSteps(InnerSolver):
             if not point.is_flat:
                 return point.move(-lr * direction), state
             parts = point.split(direction)
-        return point.at(
-            x.add(y, alpha=-lr) for x, y in zip(point.tensors.values(), parts, strict=True)
-        ), state
+        moved = [x.add(y, alpha=-lr) for x, y in zip(point.tensors.values(), parts, strict=True)]
+        return point.at(moved), state
 
     @property
     def _follows_gradient(self) -> bool:
         """Whether `direction` is the gradient itself."""
         return False
-
-    def _divergence(self, lr: float, tasks: Tensor) -> TaskFailure:
-        return TaskFailure(
-            f"The inner solve diverged with inner_lr={lr:g}. Lower it, and check that inner_loss has a minimum.",
-            tasks,
-        )

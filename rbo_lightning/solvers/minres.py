@@ -7,7 +7,8 @@ from torch import Tensor
 
 from ..manifolds._point import dot, finest_accuracy, norm
 from ._part import Schedule, Step, setting_at
-from .base import InnerSolution, LinearSolution, LinearSolver, warn_if_missed
+from ._reports import warn_if_missed
+from .base import InnerSolution, LinearSolution, LinearSolver
 
 
 @dataclass(frozen=True)
@@ -68,10 +69,7 @@ class MINRES(LinearSolver):
             residual = torch.where(active, -sine * residual, residual)
             active = active & (residual.abs() > tol)
             last_basis, basis, coupling = basis, _divide(product, next_coupling), next_coupling
-        if self.tol is not None:
-            warn_if_missed(
-                step, "linear solve", residual.abs(), self.tol, "Raise tol or the number of steps."
-            )
+        warn_if_missed(step, "linear solve", residual.abs(), self.tol, "Raise tol or the number of steps.")
         return LinearSolution(solution, iterations, residual.abs())
 
 

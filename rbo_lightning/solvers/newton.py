@@ -38,7 +38,8 @@ class NewtonCG(InnerSolver):
     def solve(self, problem: Problem, start: Point, step: Step) -> InnerSolution:
         if problem.kind != "smooth" and self.batch_size is None:
             kind = ProximalSolve if problem.kind == "prox" else RootSolve
-            return kind(problem, start, step, self.tol, self.steps).run()
+            solve = kind(problem, start, step, self.tol, self.steps)
+            return InnerSolution(solve.run(), solve.iterations)
         current = problem.inner(start, second_order=True)
         current.require_finite()
         return self.continue_from(current, step, improve=True)

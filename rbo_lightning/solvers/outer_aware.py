@@ -2,11 +2,10 @@
 
 from dataclasses import dataclass
 
-from ..manifolds._point import norm
 from ..problem import Evaluation
 from ._part import Step
 from ._secants import Secants
-from .quasi_newton import QuasiNewton, QuasiNewtonSteps, gradient_change, probe_length
+from .quasi_newton import QuasiNewton, QuasiNewtonSteps, secant_product
 
 
 @dataclass(frozen=True)
@@ -36,7 +35,5 @@ class OuterAwareQuasiNewton(QuasiNewton, _OuterAwareSteps):
         # In validation and testing the outer loss, with its labels, must not shape the solution.
         if index % self.every or current.problem.outer_variables is None:
             return
-        point = current.point
-        guess = secants.apply(current.problem.outer(point).gradient)
-        stretch = (probe_length(point) / norm(guess)).nan_to_num(1, posinf=1)
-        secants.add(guess, gradient_change(current, stretch * guess) / stretch)
+        guess = secants.apply(current.problem.outer(current.point).gradient)
+        secants.add(guess, secant_product(current, guess))

@@ -10,10 +10,11 @@ from .._validation import require_choice
 from ..errors import ConfigurationError
 from ..manifolds._point import Point, finest_accuracy, norm
 from ..problem import Evaluation, Problem
-from ..problem._hook_checks import TaskFailure, require_finite
+from ..problem._hook_checks import require_finite
 from ._part import Part, Schedule, Step, setting_at
+from ._reports import require_convergent
 from ._secants import Secants
-from .base import GROWTH_WHEN_DIVERGING, InnerSolution, InnerSolver, LinearSolution, LinearSolver
+from .base import InnerSolution, InnerSolver, LinearSolution, LinearSolver
 
 
 @dataclass(frozen=True)
@@ -117,12 +118,10 @@ class QuasiNewton(QuasiNewtonSteps, InnerSolver):
                 iterations += 1
                 self._prepare(secants, current, index, step)
                 current = _advance(current, -self.lr * secants.apply(current.gradient) * active, secants)
-            diverged = ~(current.gradient_norm + 0 * current.value <= GROWTH_WHEN_DIVERGING * scale)
+            last = current.gradient_norm + 0 * current.value
         except torch.linalg.LinAlgError:
-            diverged = torch.ones_like(scale, dtype=torch.bool)
-        if diverged.any():
-            settings = ", ".join(f"{name}={value:g}" for name, value in self.step_sizes().items())
-            raise TaskFailure(f"The quasi-Newton inner solve diverged with {settings}. Lower them.", diverged)
+            last = torch.full_like(scale, torch.nan)
+        require_convergent("quasi-Newton inner solve", self.step_sizes(), last, scale)
         if self.keep_pairs:
             step.memory["pairs"] = secants.pairs
         return InnerSolution(current, iterations, secants)
@@ -145,6 +144,12 @@ def gradient_change(evaluation: Evaluation, move: Tensor) -> Tensor:
     """How the inner gradient changes over `move`, in the tangent space where the move starts."""
     probe = evaluation.problem.inner(evaluation.point.move(move))
     return probe.point.transport(probe.gradient, evaluation.point) - evaluation.gradient
+
+
+def secant_product(evaluation: Evaluation, vector: Tensor, stretch: float | None = None) -> Tensor:
+    """The Hessian times `vector`, from the gradient at `stretch` times it: by default, `probe_length` away."""
+    factor = stretch or (probe_length(evaluation.point) / norm(vector)).nan_to_num(1, posinf=1)
+    return gradient_change(evaluation, factor * vector) / factor
 
 
 @dataclass(frozen=True)
@@ -202,12 +207,10 @@ class SecantProbes(_Recursion, LinearSolver):
         solution = secants.apply(rhs) if start is None else start
         resolution = torch.finfo(rhs.dtype).eps ** 0.5
         floor = size * (4 * resolution if self.probe is None else finest_accuracy(rhs.dtype))
-        length = probe_length(inner.point)
         active, residual, iterations = size > 0, size, 1
         while iterations < setting_at(self.steps, step) and active.any():
             iterations += 1
-            stretch = self.probe or (length / norm(solution)).nan_to_num(1, posinf=1)
-            change = gradient_change(inner.evaluation, stretch * solution) / stretch
+            change = secant_product(inner.evaluation, solution, self.probe)
             residual = torch.where(active, norm(rhs - change), residual)
             active = active & (residual > floor)
             secants.add(solution, change)

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from ..manifolds._point import norm
-from ..problem._hook_checks import TaskFailure
 from ._part import Step
-from .base import GROWTH_WHEN_DIVERGING, InnerSolution, LinearSolution, LinearSolver, sampled_curvature
+from ._reports import require_convergent
+from .base import InnerSolution, LinearSolution, LinearSolver, sampled_curvature
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,5 @@ class RandomNeumann(LinearSolver):
         term = rhs
         for _ in range(factors):
             term = term - self.lr * sampled_curvature(inner.evaluation, self.batch_size, step).hessian(term)
-        diverged = ~(norm(term) <= GROWTH_WHEN_DIVERGING * norm(rhs))
-        if diverged.any():
-            raise TaskFailure(f"The Neumann series diverged with linear_lr={self.lr:g}. Lower it.", diverged)
+        require_convergent("Neumann series", self.step_sizes(), norm(term), norm(rhs))
         return LinearSolution(self.lr * self.terms * term, factors)

@@ -122,11 +122,8 @@ def _squares(point: Point, gradient: Tensor) -> Tensor:
     squares = gradient.square()
     if point.is_flat:
         return squares
-    return point.join(
-        [
-            x.sum(tuple(range(-manifold.ndim, 0)), keepdim=True).expand_as(x)
-            if manifold is not None and manifold.ndim
-            else x
-            for manifold, x in zip(point.manifolds, point.split(squares), strict=True)
-        ]
-    )
+    parts = point.split(squares)
+    for index, (x, manifold) in enumerate(zip(parts, point.manifolds, strict=True)):
+        if manifold is not None and manifold.ndim:
+            parts[index] = x.sum(tuple(range(-manifold.ndim, 0)), keepdim=True).expand_as(x)
+    return point.join(parts)

@@ -6,7 +6,7 @@ from torch import Tensor
 from ..manifolds._point import Point, dot, finest_accuracy, norm
 from ..problem import Evaluation, Problem
 from ..problem._hook_checks import matching
-from ..problem._hooks import Variables, overrides
+from ..problem._hooks import overrides
 from ..problem._host import read, recall, some, write
 from ._curvature import Conditioning
 from ._krylov import Goal
@@ -27,7 +27,7 @@ def supplied_solution(
         return None
     finish = solver if isinstance(solver, NewtonCG) else NewtonCG()
     # Each rank solved its own shard. Any one result is a start from which all can finish together.
-    point = start.at(map(problem.ranks.first, matching("solve_inner", supplied, start.tensors)))
+    point = start.at(map(problem.ranks.first, supplied.tensors.values()))
     if problem.kind != "smooth":
         return finish.solve(problem, point, step)
     current = problem.inner(point, second_order=True)
@@ -46,14 +46,12 @@ def supplied_solution(
     if solution.iterations and problem.ranks.size == 1 and _differ(point, solution.point):
         # A solver that stopped early keeps a finished solution. A constraint or a wrong formula does not.
         again = _call(problem, solution.point)
-        if again is not None and _differ(
-            start.at(matching("solve_inner", again, start.tensors)), solution.point
-        ):
+        if again is not None and _differ(again, solution.point):
             step.warn(
                 "supplied",
                 "solve_inner's result is not a stationary point of inner_loss, so Newton steps replaced it. If it "
-                "keeps to a constraint (a clamp, say), the replacement does not: state the constraint as a "
-                "manifold or as a barrier in inner_loss. Otherwise check its formula.",
+                "keeps to a constraint (a clamp, say), the replacement does not: state the constraint in "
+                "inner_prox, or as a manifold. Otherwise check its formula.",
             )
     return solution
 
@@ -73,12 +71,13 @@ def _is_exact(supplied: Evaluation, energy: Tensor, step: Step) -> bool:
     return supplied.problem.holds(goal.bounds_error(norm(error), rho, 1.0, supplied.point.extent, energy))
 
 
-def _call(problem: Problem, start: Point) -> Variables | None:
-    return problem.hooks.solve_inner({name: x.clone() for name, x in start.tensors.items()}, problem.batch)
+def _call(problem: Problem, start: Point) -> Point | None:
+    given = problem.hooks.solve_inner({name: x.clone() for name, x in start.tensors.items()}, problem.batch)
+    return None if given is None else start.at(matching("solve_inner", given, start.tensors))
 
 
 def _differ(first: Point, second: Point) -> bool:
     """By more than a solver's usual tolerance, in any one entry."""
-    a, b = (point.join(list(point.tensors.values())) for point in (first, second))
+    a, b = first.joined(), second.joined()
     tolerance = max(NEGLIGIBLE_SHARE, torch.finfo(a.dtype).eps ** 0.25)
     return bool(((a - b).abs().amax(-1) > tolerance * b.abs().amax(-1)).any())

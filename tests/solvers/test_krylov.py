@@ -5,8 +5,7 @@ import pytest
 import torch
 
 from rbo_lightning.errors import DivergenceError
-from rbo_lightning.solvers._gmres import gmres
-from rbo_lightning.solvers._krylov import Goal, conjugate_gradient
+from rbo_lightning.solvers._krylov import Goal, conjugate_gradient, gmres
 from tests.problems import fixed
 
 SPECTRUM = torch.logspace(-2, 0, 60, dtype=torch.float64)[None]
