@@ -24,6 +24,8 @@ SAFETY = 10  # a value's likely error is a tenth of its correction, and at worst
 class SearchMemory(Record):
     """In the optimiser's state, and so in checkpoints."""
 
+    stored_as = {"stalled_steps": "idle"}  # noqa: RUF012
+
     members: list[int] | None = None
     """The parameters that the rest is about."""
     scale: float = 0.0
@@ -31,7 +33,7 @@ class SearchMemory(Record):
     lowest: float = math.inf
     best: float = math.inf
     """The least gradient norm."""
-    idle: int = 0
+    stalled_steps: int = 0
 
 
 @dataclass
@@ -151,15 +153,15 @@ class Search(GroupedOptimizer):
         """Ask for more exact solves when steps stop helping, and give up when those do not help either."""
         memory = self.memory
         if end is None:
-            memory.idle += 1 if self.objective.sharpen() else _PATIENCE
+            memory.stalled_steps += 1 if self.objective.sharpen() else _PATIENCE
         else:
             size, lowest = float(norm(end.gradient)), min(memory.lowest, start.value)
             helped = end.value < lowest - start.noise - end.noise or size < memory.best
             memory.best, memory.lowest = min(memory.best, size), min(lowest, end.value)
-            memory.idle = 0 if helped else memory.idle + 1
-            if (memory.idle + 1) % _PATIENCE == 0 and self.objective.sharpen():
-                memory.idle = 0
-        self.stalled = memory.idle >= _ROUNDS * _PATIENCE
+            memory.stalled_steps = 0 if helped else memory.stalled_steps + 1
+            if (memory.stalled_steps + 1) % _PATIENCE == 0 and self.objective.sharpen():
+                memory.stalled_steps = 0
+        self.stalled = memory.stalled_steps >= _ROUNDS * _PATIENCE
 
     @staticmethod
     def _first_length(start: Sample) -> float:

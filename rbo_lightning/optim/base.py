@@ -26,7 +26,7 @@ class Objective(Protocol):
     """An optimiser may raise it from one, to loosen the tolerances of warm-started solves."""
 
     def value(self) -> tuple[float, float]:
-        """Its value over all ranks, and how far off that may be."""
+        """Its value over all processes, and how far off that may be."""
 
     def attempt(self, closure: Closure) -> bool:
         """Evaluate at a trial point. False if the problem cannot be solved there."""

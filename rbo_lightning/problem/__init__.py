@@ -1,4 +1,4 @@
-"""From a module's hooks to counted oracles that agree between ranks."""
+"""From a module's hooks to counted oracles that agree between processes."""
 
 from ._oracles import Counts, Evaluation, Problem
 

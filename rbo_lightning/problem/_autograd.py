@@ -58,9 +58,8 @@ def pull_back_each(
     """`pull_back` along the leading axis of `weights`. None where that cannot be done."""
     if at_once < 2 or not all(x.requires_grad for x in outputs):
         return None
-    chunks = (
-        zip(*(x.split(at_once) for x in weights), strict=True) if len(weights[0]) > at_once else [weights]
-    )
+    whole = len(weights[0]) <= at_once
+    chunks = [weights] if whole else zip(*(x.split(at_once) for x in weights), strict=True)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # of operations that torch then loops over

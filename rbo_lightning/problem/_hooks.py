@@ -94,7 +94,7 @@ class BilevelHooks(ABC):
         return map_tensors(select, batch)
 
     def count_samples(self, batch: Any) -> tuple[int, int] | None:
-        """Optional: how many samples the inner and the outer loss average over on this rank.
+        """Optional: how many samples the inner and the outer loss average over on this process.
 
         It weights uneven shards of a shared problem. By default the rows that each loss reads are counted.
         """

@@ -1,4 +1,4 @@
-"""The oracles of one batch: gradients, Hessian and cross products, counted and agreed between ranks."""
+"""The oracles of one batch: gradients, Hessian and cross products, counted and agreed between processes."""
 
 import copy
 from collections.abc import Callable
@@ -115,7 +115,7 @@ class Problem:
             raise
 
     def loss(self, hook: str, variables: Variables, point: Point) -> Tensor:
-        """This rank's part of "inner_loss" or "outer_loss", with shape `(tasks, 1)` and its graph."""
+        """This process's part of "inner_loss" or "outer_loss", with shape `(tasks, 1)` and its graph."""
         call = partial(self.call, hook, variables)
         loss = self._weigh(hook, call, point.zeros()) if hook in self._unweighed else call()
         check_loss(hook, loss, point)
@@ -241,7 +241,7 @@ class Problem:
         return self.subsampled(pick)
 
     def subsampled(self, pick: Callable[[int], Tensor]) -> "Problem":
-        """The problem on the samples that `pick(n)` chooses among the `n` of all ranks together."""
+        """The problem on the samples that `pick(n)` chooses among the `n` of all processes together."""
         if self._shards.batch is not self.batch:
             self._shards = Shards(self.hooks, self.batch, self.ranks)
         other = self.on(self._shards.subsample(pick))
@@ -250,11 +250,11 @@ class Problem:
         return other
 
     def _weigh(self, hook: str, loss: Callable[[], Tensor], like: Tensor) -> Tensor:
-        """Evaluate a loss, and learn from it this rank's share of a mini-batch."""
+        """Evaluate a loss, and learn from it this process's share of a mini-batch."""
         rows = 0
         try:
             value, rows = rows_read(loss, self.batch, None)
-        finally:  # the other ranks are waiting, even if this one's loss fails
+        finally:  # the other processes are waiting, even if this one's loss fails
             if (stated := self.hooks.count_samples(self.batch)) is not None:
                 rows = stated[hook == "outer_loss"]
             self.weights[hook] = rows / (float(self.ranks.mean(like.new_tensor(rows))) or 1.0)
@@ -265,7 +265,7 @@ class Problem:
 class Evaluation:
     """One loss at one point.
 
-    `value`, `gradient` and `gradient_norm` are detached and the same on all ranks. `loss` is this rank's
+    `value`, `gradient` and `gradient_norm` are detached and the same on all processes. `loss` is this process's
     part, with its graph towards the outer variables.
 
     `Problem.inner` and `Problem.outer` make one.
@@ -298,7 +298,7 @@ class Evaluation:
         except torch.linalg.LinAlgError:
             if problem.ranks.size == 1:
                 raise
-            # The other ranks are waiting for this one's part. NaN tells them that the point is unusable.
+            # The other processes are waiting for this one's part. NaN tells them that the point is unusable.
             self.loss = torch.nan * point.join(self.variables).sum(-1, keepdim=True)
         self._differentiate(differentiable)
 

@@ -38,7 +38,7 @@ class OuterVariables:
         return Point.of(self.parameters)
 
     def gradient(self, part: Tensor) -> Tensor:
-        """The Riemannian gradient of the mean over ranks of the scalar `part`."""
+        """The Riemannian gradient of the mean over processes of the scalar `part`."""
         point, parameters, cut = self.point, list(self.parameters.values()), len(self.leaves)
         found = pull_back([part], [*self.leaves, *parameters], [torch.ones_like(part)])
         through_embed = pull_back(self.sources, parameters, found[:cut])

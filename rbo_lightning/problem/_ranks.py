@@ -33,7 +33,7 @@ class Ranks:
     size: int = 1
 
     def mean(self, tensor: Tensor) -> Tensor:
-        """The same bits on every rank, so that all take the same decisions from them."""
+        """The same bits on every process, so that all take the same decisions from them."""
         return tensor if self.size == 1 else _Mean.apply(tensor)
 
     def mean_each(self, tensors: Sequence[Tensor]) -> list[Tensor]:
@@ -45,7 +45,7 @@ class Ranks:
         return [piece.reshape(tensor.shape) for piece, tensor in zip(pieces, tensors, strict=True)]
 
     def first(self, tensor: Tensor) -> Tensor:
-        """Rank zero's value."""
+        """The first process's value."""
         if self.size == 1:
             return tensor
         shared = tensor.detach().clone(memory_format=torch.contiguous_format)
@@ -53,7 +53,7 @@ class Ranks:
         return shared
 
     def gather(self, value: Any) -> list[Any]:
-        """Every rank's value."""
+        """Every process's value."""
         values = [value] * self.size
         if self.size > 1:
             dist.all_gather_object(values, value)
@@ -64,12 +64,12 @@ ALONE = Ranks()
 
 
 class PeerFailure(DivergenceError):
-    """Another rank could not solve its tasks."""
+    """Another process could not solve its tasks."""
 
 
 @dataclass(frozen=True)
 class WatchfulRanks(Ranks):
-    """Ranks that ask before each mean whether all have come this far, so that they can give up together."""
+    """Processes that ask before each mean whether all have come this far, so that they can give up together."""
 
     def mean(self, tensor: Tensor) -> Tensor:
         if super().mean(tensor.new_zeros(())) > 0:
@@ -105,7 +105,7 @@ def rows_read(loss: Callable[[], Tensor], embedded: Any, raw: Any) -> tuple[Tens
 
 
 def _touched_by(losses: Sequence[Callable[[], Any]], ranks: Ranks, like: Tensor) -> list[set[int]]:
-    """The tensors that each loss reads. Where a factorisation fails on one rank, all give up together."""
+    """The tensors that each loss reads. Where a factorisation fails on one process, all give up together."""
     found, failure = [], None
     try:
         for loss in losses:
@@ -116,7 +116,7 @@ def _touched_by(losses: Sequence[Callable[[], Any]], ranks: Ranks, like: Tensor)
         failure = error
     if ranks.mean(like.new_tensor(float(failure is not None))) > 0:
         raise DivergenceError(
-            f"A loss failed at the start of the inner solve: {failure or 'see the other ranks.'}"
+            f"A loss failed at the start of the inner solve: {failure or 'see the other processes.'}"
         ) from failure
     return found
 
@@ -124,7 +124,7 @@ def _touched_by(losses: Sequence[Callable[[], Any]], ranks: Ranks, like: Tensor)
 def shard_weights(
     ranks: Ranks, raw: Any, embedded: Any, losses: Sequence[Callable[[], Any]], like: Tensor
 ) -> list[float]:
-    """For each loss, this rank's number of samples over the mean of all ranks.
+    """For each loss, this process's number of samples over the mean of all processes.
 
     A loss is a mean over the rows of the tensors that it reads, so those tell the size of its shard.
     """
@@ -150,7 +150,7 @@ def shard_weights(
             candidates = set(raw_shares) if set(raw_shares) - set(embedded_shares) - {even} else {even}
         if len(candidates) > 1:
             raise ProblemError(
-                f"The ranks hold shards of different sizes ({sizes[: len(raw_shares)]} rows), and the number "
+                f"The processes hold shards of different sizes ({sizes[: len(raw_shares)]} rows), and the number "
                 "of samples behind each loss is ambiguous. Override count_samples(batch) to state it."
             )
         weights.append(candidates.pop()[dist.get_rank()])

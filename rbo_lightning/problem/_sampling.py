@@ -1,4 +1,4 @@
-"""Mini-batches of a batch that is spread over ranks."""
+"""Mini-batches of a batch that is spread over processes."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -17,22 +17,22 @@ _COMPARED_ENTRIES = 1000
 
 
 class Shards:
-    """The ranks' batches, laid end to end, so that they draw the mini-batch that one process would."""
+    """The processes' batches, laid end to end, so that they draw the mini-batch that one process would."""
 
     def __init__(self, hooks: BilevelHooks, batch: Any, ranks: Ranks) -> None:
         self._hooks, self.batch, self._ranks = hooks, batch, ranks
-        self._counts: list[list[int]] = []  # every rank's, for each of the calls that `subsample` makes
+        self._counts: list[list[int]] = []  # every process's, for each of the calls that `subsample` makes
 
     @cached_property
     def differ(self) -> bool:
-        """Ranks that all hold the whole batch draw the same samples from it."""
+        """Processes that all hold the whole batch draw the same samples from it."""
         if self._ranks.size == 1:
             return False
         own = repr(list(map(_fingerprint, tensors_in(self.batch))))
         return any(other != own for other in self._ranks.gather(own))
 
     def subsample(self, pick: Pick) -> Any:
-        """This rank's part of what `pick` chooses among all the samples."""
+        """This process's part of what `pick` chooses among all the samples."""
         if not self.differ:
             return self._hooks.subsample(self.batch, pick)
         calls, rank = count_up(), dist.get_rank()

@@ -52,7 +52,7 @@ class Conditioning(Record):
         return None if self.inexact or self.saddles or step.inspect else evaluation.inverse_hessian
 
     def worst_of(self, ranks: Ranks) -> "Conditioning":
-        """The worst that any rank found, so that all go on, and resume, as one process would."""
+        """The worst that any process found, so that all go on, and resume, as one process would."""
         each, worst = [Conditioning(x) for x in ranks.gather(self.entries)], Conditioning({})
         worst.preconditioner = max((x.preconditioner for x in each), key=PRECONDITIONERS.index)
         worst.inexact, worst.singular = any(x.inexact for x in each), any(x.singular for x in each)

@@ -89,7 +89,7 @@ class Step:
     Replace an entry rather than change it in place: a step that fails must leave no trace.
     """
     generator: torch.Generator
-    """The same on all ranks, and after a resume."""
+    """The same on all processes, and after a resume."""
     warn: Callable[[str, str], None]
     """`warn(kind, message)` issues a ConvergenceWarning, once a run for each kind."""
     inspect: bool = False
@@ -116,7 +116,10 @@ class Step:
 
 
 class Part(Recorded):
-    """A piece of a method. It holds settings only, so one object can serve several modules."""
+    """A piece of a method. It holds settings only, so one object can serve several modules.
+
+    Make it a frozen dataclass, and keep what it learns in `Step.memory`.
+    """
 
     @property
     def is_random(self) -> bool:
@@ -133,10 +136,11 @@ class Part(Recorded):
 
 
 class Schedule(Part, ABC):
-    """A number of iterations, or a tolerance, that changes from one outer step to the next."""
+    """A number of iterations, a tolerance or a step size that changes from one outer step to the next."""
 
     @abstractmethod
-    def at(self, step: Step) -> float: ...
+    def at(self, step: Step) -> float:
+        """Its value at this outer step."""
 
 
 def setting_at(setting: float | Schedule, step: Step) -> float:

@@ -16,7 +16,7 @@ PROBES, SWEEPS = 8, 6
 
 
 def probes(point: Point, count: int, seed: int = 0) -> Tensor:
-    """Gaussian vectors that are alike for all tasks and ranks, and leave the run's random numbers alone."""
+    """Gaussian vectors that are alike for all tasks and processes, and leave the run's random numbers alone."""
     zeros, generator = point.zeros(), torch.Generator().manual_seed(seed)
     noise = torch.randn(count, 1, zeros.shape[-1], generator=generator, dtype=torch.float32, device="cpu")
     return noise.to(zeros) + zeros

@@ -26,7 +26,7 @@ def supplied_solution(
     if supplied is None:
         return None
     finish = solver if isinstance(solver, NewtonCG) else NewtonCG()
-    # Each rank solved its own shard. Any one result is a start from which all can finish together.
+    # Each process solved its own shard. Any one result is a start from which all can finish together.
     point = start.at(map(problem.ranks.first, supplied.tensors.values()))
     if problem.kind != "smooth":
         return finish.solve(problem, point, step)
