@@ -1,22 +1,17 @@
 """Ways in which autograd returns a wrong hypergradient without an error, found from its graphs."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 from torch import Tensor
 
-from ..errors import ProblemError
+from .._devices import forked_random_state
 from ..estimators import Estimate, Estimator
-from ..problem import Evaluation, Problem
-from ..problem._graph import depends_on_any, ids_behind, nodes_behind
-from ..problem._residuals import ProximalResidual
+from ..problem import Problem
+from ..problem._graph import ids_behind
 from ..solvers import InnerSolution
 from ..solvers._part import Step
-from ..solvers._preconditioners import probes
 from .derivative_check import check_derivatives
-from .prepare import same_noise
 from .state import SolverState
-
-_LIBRARY = __name__.partition(".")[0]
 
 
 def audit(
@@ -42,7 +37,7 @@ def audit(
     if second_order and not (step.findings.minimised and state.control.conditioning):
         x, direction = problem.outer_variables, None if estimate.linear is None else estimate.linear.vector
         assert x is not None
-        audit_derivatives(inner.latest, step, direction, [*x.leaves, *x.parameters.values()])
+        check_derivatives(inner.latest, step, direction, [*x.leaves, *x.parameters.values()])
     _check_reach(problem, inner, estimate, estimator, state)
     state.audited = (*state.audited, kind)
 
@@ -67,7 +62,7 @@ def _check_reach(
 
     initial = problem.initial
     if initial is None:
-        with same_noise(problem.device):
+        with forked_random_state(problem.device):
             initial = hooks.init_inner(problem.batch)
     in_start, in_steps = behind(initial.values()), behind(problem.step_factors.values())
     first_order = getattr(estimator, "first_order", False)
@@ -92,35 +87,3 @@ def _check_reach(
     )
     if first_order:
         warn(in_inner - in_outer, "first_order ignores how inner_loss depends on it. Drop first_order.")
-
-
-def audit_derivatives(
-    evaluation: Evaluation, step: Step, direction: Tensor | None, inputs: Sequence[Tensor]
-) -> None:
-    """Differences can judge a loss near its minimum, where it must be smooth, and any custom autograd function."""
-    custom = set()
-    for node in nodes_behind([evaluation.loss]):
-        function = getattr(node, "_forward_cls", None)
-        if function is not None and not function.__module__.startswith(_LIBRARY):
-            custom.add(function.__name__)
-        elif node.name().startswith("WeightNormInterface") and depends_on_any(node, evaluation.variables):
-            raise ProblemError(
-                "inner_loss applies weight_norm to an inner variable, and torch's second derivative of that is "
-                "wrong. Run the network through rbo.models.Adaptable, or write the division by the norm out."
-            )
-    suspects = ", ".join(sorted(custom))
-    if step.findings.model_held and not (inputs or custom):
-        return
-    if isinstance(evaluation, ProximalResidual):
-        # Differences of the residual would straddle its kinks. The solver checks the map by itself.
-        if step.findings.minimised or custom:
-            direction = evaluation.scale * probes(evaluation.point, 1)[0]
-            check_derivatives(evaluation.smooth, step, direction, suspects=suspects)
-    elif not evaluation.is_gradient:
-        if step.findings.minimised:
-            check_derivatives(evaluation, step, suspects=suspects)
-    elif step.findings.minimised:
-        check_derivatives(evaluation, step, direction, inputs, suspects)
-    elif custom:
-        fresh = evaluation.problem.uncounted().inner(evaluation.point.detach(), second_order=True)
-        check_derivatives(fresh, step, suspects=suspects)

@@ -6,26 +6,43 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..errors import ProblemError
 from ..manifolds._point import dot, norm
 from ..problem import Evaluation
-from ..problem._autograd import pull_back
+from ..problem._autograd import gradients_of
+from ..problem._graph import depends_on_any, nodes_behind
 from ..problem._host import Numbers, every, read, some
+from ..problem._residuals import ProximalResidual
 from ..solvers._part import Step
 from ..solvers._preconditioners import probes
 from ..solvers.base import KINK_REMEDY, LOOSEST_ERROR
 
+_LIBRARY = __name__.partition(".")[0]
 _STEPS = (1.0, 10.0, 0.1, 100.0, 1e3, 1e4)  # times the cube root of the precision, the best for a unit scale
 
 
 def check_derivatives(
-    evaluation: Evaluation,
-    step: Step,
-    direction: Tensor | None = None,
-    inputs: Sequence[Tensor] = (),
-    suspects: str = "",
+    evaluation: Evaluation, step: Step, direction: Tensor | None, inputs: Sequence[Tensor]
 ) -> None:
-    """Warn if a derivative along `direction` is wrong. With `inputs`, that includes the cross product in them."""
-    if wrong := _wrong_derivatives(evaluation, direction, inputs):
+    """Warn if a derivative along `direction` is wrong. With `inputs`, that includes the cross product in them.
+
+    Differences can judge a loss near its minimum, where it must be smooth, and any custom autograd function.
+    """
+    suspects, minimised = ", ".join(sorted(_custom_functions(evaluation))), step.findings.minimised
+    if step.findings.model_held and not (inputs or suspects):
+        return
+    wrong = []
+    if isinstance(evaluation, ProximalResidual) and (minimised or suspects):
+        # Differences of the residual would straddle its kinks. The solver checks the map by itself.
+        wrong = _wrong_derivatives(evaluation.smooth, evaluation.scale * probes(evaluation.point, 1)[0])
+    elif minimised and evaluation.is_gradient:
+        wrong = _wrong_derivatives(evaluation, direction, inputs)
+    elif minimised:
+        wrong = _wrong_derivatives(evaluation)
+    elif suspects and evaluation.is_gradient:
+        fresh = evaluation.problem.uncounted().inner(evaluation.point.detach(), second_order=True)
+        wrong = _wrong_derivatives(fresh)
+    if wrong:
         step.warn(
             "second derivative",
             "The derivatives of the inner problem differ from finite differences of its gradient or its value (in the "
@@ -35,8 +52,23 @@ def check_derivatives(
         )
 
 
+def _custom_functions(evaluation: Evaluation) -> set[str]:
+    """The user's autograd functions in a loss, by name. One of torch's own that is known to be wrong is refused."""
+    custom = set()
+    for node in nodes_behind([evaluation.loss]):
+        function = getattr(node, "_forward_cls", None)
+        if function is not None and not function.__module__.startswith(_LIBRARY):
+            custom.add(function.__name__)
+        elif node.name().startswith("WeightNormInterface") and depends_on_any(node, evaluation.variables):
+            raise ProblemError(
+                "inner_loss applies weight_norm to an inner variable, and torch's second derivative of that is "
+                "wrong. Run the network through rbo.models.Adaptable, or write the division by the norm out."
+            )
+    return custom
+
+
 def _wrong_derivatives(
-    evaluation: Evaluation, direction: Tensor | None, inputs: Sequence[Tensor]
+    evaluation: Evaluation, direction: Tensor | None = None, inputs: Sequence[Tensor] = ()
 ) -> list[str]:
     """A difference can fail by rounding or by curvature. So a derivative is wrong only if it agrees at no step
     length, while two lengths agree with each other.
@@ -52,8 +84,7 @@ def _wrong_derivatives(
     bend = dot(direction, product).abs()
 
     def in_inputs(loss: Tensor) -> Tensor:
-        parts = pull_back([loss], inputs, [torch.ones_like(loss)])
-        return torch.cat([x.to_dense().reshape(1, -1) for x in parts], -1)
+        return torch.cat([x.reshape(1, -1) for x in gradients_of(loss, inputs)], -1)
 
     claimed = {"Hessian": product}
     if evaluation.is_gradient:
@@ -63,9 +94,8 @@ def _wrong_derivatives(
     agreed: dict[str, Numbers] = dict.fromkeys(claimed, np.False_)
     refuted = dict(agreed)
     earlier: list[dict[str, Tensor]] = []
-    for length in (
-        x for multiple in _STEPS if (x := multiple * torch.finfo(point.dtype).eps ** (1 / 3)) <= 1
-    ):
+    unit = torch.finfo(point.dtype).eps ** (1 / 3)
+    for length in (multiple * unit for multiple in _STEPS if multiple * unit <= 1):
         try:
             ahead, behind = (evaluation.near(point.move(sign * length * direction)) for sign in (1, -1))
         except torch.linalg.LinAlgError:
@@ -93,7 +123,7 @@ def _wrong_derivatives(
                     (gap < LOOSEST_ERROR * np.minimum(error, size))
                     & (every(smooth) if name == "cross" else smooth)
                 )
-        # Each rank has inputs of its own, and all must take the same steps.
+        # Each process has inputs of its own, and all must take the same steps.
         if all(problem.ranks.gather(all(map(every, agreed.values())))):
             return []
         earlier.append(measured)

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._devices import forked_random_state
 from ..errors import ConfigurationError, DivergenceError
 from ..estimators import Estimate
 from ..manifolds._point import Point
@@ -28,7 +29,7 @@ from .audit import audit
 from .batch_norm import RunningStatistics
 from .failed_tasks import Survivors, guarded
 from .outcome import Outcome, summarise
-from .prepare import Embedding, PreparedProblem, device_of, prepare_problem, prepare_trained, same_noise
+from .prepare import Embedding, PreparedProblem, device_of, prepare_problem, prepare_trained
 from .state import SolverState
 
 
@@ -43,7 +44,7 @@ class Engine:
     repeatable: bool = False
     """Whether every step sees the same batch."""
     several_batches: bool = False
-    """Whether the steps see different parts of the data."""
+    """Whether the steps see different samples."""
     observe: Callable[[Point, Any], dict[str, Tensor]] | None = None
     """Gives a step's metrics, from its inner solution and embedded batch."""
 
@@ -52,11 +53,8 @@ class Engine:
 
     def bind(self) -> None:
         """Look at the module and the method as they are now, since either may change between steps."""
-        hooks = self.hooks
-        self.survey = Survey(hooks)
-        self.plan = self.method.resolve(
-            Regime(self.repeatable, self.several_batches, hooks.per_task, hooks.warm_start)
-        )
+        regime = Regime(self.repeatable, self.several_batches, self.hooks.per_task, self.hooks.warm_start)
+        self.survey, self.plan = Survey(self.hooks), self.method.resolve(regime)
 
     def evaluate(self, raw: Any) -> Outcome:
         """Advance the state by one inner solve, and estimate the hypergradient."""
@@ -114,11 +112,8 @@ class Engine:
         prepared = self._prepare(raw, batch, scratch)
         step = scratch.step(prepared.previous)
         step = replace(step, accuracy=min(step.accuracy, EVALUATION_ACCURACY), inspect=True)
-        return (
-            plan.estimator.solve_inner(plan.inner, prepared.problem, prepared.start, step),
-            prepared.problem,
-            step,
-        )
+        inner = plan.estimator.solve_inner(plan.inner, prepared.problem, prepared.start, step)
+        return inner, prepared.problem, step
 
     def trained_solution(self, raw: Any) -> tuple[Point, Problem]:
         """Like `adapt` without the solve, so that the batch needs nothing for the inner loss."""
@@ -156,7 +151,8 @@ class Engine:
         if (values := self.plan.estimator.earlier_parameters(self.state.memory)) is None:
             return None
         python, numpy, parameters = random.getstate(), np.random.get_state(), self.survey.parameters
-        with holding(parameters, values), same_noise(device_of(parameters)), RunningStatistics(self.survey):
+        device = device_of(parameters)
+        with holding(parameters, values), forked_random_state(device), RunningStatistics(self.survey):
             batch = map_tensors(Tensor.detach, Embedding.of(self.hooks, raw, cut=False).batch)
         random.setstate(python)
         np.random.set_state(numpy)
@@ -215,19 +211,13 @@ class Engine:
 
     def _solve(self, problem: Problem, start: Point, step: Step) -> tuple[InnerSolution, Estimate]:
         """The method's parts at work, under error control and the audit."""
-        plan, running, products = self.plan, RunningStatistics(self.survey), problem.counts.cross_products
+        plan, state, running = self.plan, self.state, RunningStatistics(self.survey)
+        products = problem.counts.cross_products
         problem.counts.inner_solves += 1
         with running:
-            inner, estimate = self.state.control.solve(
-                plan,
-                problem,
-                start,
-                step,
-                self.state.warned,
-                lambda x: running.keep() if x.is_training else None,
-            )
+            inner, estimate = state.control.solve(plan, problem, start, step, state.warned, running.keep)
             second_order = problem.counts.cross_products > products
-            audit(problem, inner, estimate, plan.estimator, step, self.state, second_order)
+            audit(problem, inner, estimate, plan.estimator, step, state, second_order)
         if running.changed and not inner.is_training:
             # The solvers' trial points were kept out of the running statistics. The solution counts once.
             with torch.no_grad():

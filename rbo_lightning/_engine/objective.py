@@ -45,7 +45,7 @@ class OuterObjective:
         engine, control = self.engine, self.engine.state.control
         engine.bind()
         self.result, self.training_loss, control.slack = None, None, self.slack
-        # A failure at a trial point ends nothing, so ranks that solve on their own must hear of each other's.
+        # A failure at a trial point ends nothing, so processes that solve alone must hear of each other's.
         if self._at_trial_point and engine.hooks.per_task and engine.ranks.size > 1:
             engine = replace(engine, ranks=WatchfulRanks(engine.ranks.size))
         try:
@@ -120,17 +120,11 @@ class OuterObjective:
 
     def _require_bounded(self, value: float, size: float) -> None:
         first_value, first_size = self.engine.state.first = self.engine.state.first or (value, size)
-        if (
-            abs(value) > _LOSS_WHEN_DIVERGING * (1 + abs(first_value))
-            and size > GROWTH_WHEN_DIVERGING * first_size
-        ):
-            raise DivergenceError(
-                f"The outer loss diverged from {first_value:.3g} to {value:.3g}. "
-                + (
-                    self.engine.step_size_advice()
-                    or "Check that it has a minimum, and any learning rate that you set."
-                )
-            )
+        huge = abs(value) > _LOSS_WHEN_DIVERGING * (1 + abs(first_value))
+        if huge and size > GROWTH_WHEN_DIVERGING * first_size:
+            remedy = "Check that it has a minimum, and any learning rate that you set."
+            remedy = self.engine.step_size_advice() or remedy
+            raise DivergenceError(f"The outer loss diverged from {first_value:.3g} to {value:.3g}. {remedy}")
 
     def value(self) -> tuple[float, float]:
         value, correction = self.last.statistics["outer_loss"], self.last.correction
@@ -143,7 +137,7 @@ class OuterObjective:
         try:
             closure()
         except (DivergenceError, torch.linalg.LinAlgError) as error:
-            # The ranks of a shared problem fail together in its losses, but alone in embed or solve_inner.
+            # The processes of a shared problem fail together in its losses, but alone in embed or solve_inner.
             shared = self.engine.ranks.size > 1 and not self.engine.hooks.per_task
             if shared and not isinstance(error, DivergenceError):
                 raise
@@ -155,13 +149,10 @@ class OuterObjective:
     def hessian(
         self, linear: LinearSolver, *, parameters: Sequence[Tensor] | None = None
     ) -> Callable[[Tensor], Tensor]:
-        last, engine, every = self.last, self.engine, self._parameters
-        product = SecondOrder(
-            engine.hooks, last.raw, last.point, linear, engine.state, engine.ranks
-        ).hessian()
+        product = SecondOrder(self.engine, self.last.raw, self.last.point, linear).hessian()
         if self.training_loss is not None:
-            product = self.training_loss.hessian(product, every)
-        return product if parameters is None else restricted(product, every, parameters)
+            product = self.training_loss.hessian(product, self._parameters)
+        return product if parameters is None else restricted(product, self._parameters, parameters)
 
     @property
     def lag(self) -> Lag | None:

@@ -16,25 +16,25 @@ from ..solvers._part import Findings
 @dataclass
 class Outcome:
     loss: Tensor
-    """Its value is the outer loss. Its gradient, averaged over ranks, is the Euclidean hypergradient."""
+    """Its value is the outer loss. Its gradient, averaged over processes, is the Euclidean hypergradient."""
     point: Point
     raw: Any
     batch: Any
     """The embedded batch. Like `raw`, it lacks any task that was left out."""
     statistics: dict[str, float]
-    """The same on all ranks."""
+    """The same in all processes."""
     metrics: dict[str, Tensor]
     correction: float
     """The first-order change in the outer loss that an exact inner solve would bring."""
     weight: float
-    """This rank's share of the tasks, or of the outer loss's samples, up to a common factor."""
+    """This process's share of the tasks, or of the outer loss's samples, up to a common factor."""
     findings: Findings
 
 
 def summarise(
     inner: InnerSolution, estimate: Estimate, ranks: Ranks, left_out: int, assumptions: list[Tensor] | None
 ) -> tuple[dict[str, float], float, bool]:
-    """Means over all tasks of all ranks, the mean number of tasks on a rank, and whether any assumed wrongly."""
+    """Means over all tasks, the mean number of tasks in a process, and whether any assumed wrongly."""
     evaluation, linear = inner.latest, estimate.linear
     zero = torch.zeros_like(evaluation.value)
     columns = {
@@ -49,8 +49,8 @@ def summarise(
         columns["linear_residual"] = linear.residual
     if inner.point.per_task:
         # A linear solve that gives up at its start leaves a task without a hypergradient through its solution.
-        idle = zero if linear is None else (norm(linear.vector) == 0) & (estimate.outer.gradient_norm > 0)
-        columns |= {"idle_tasks": zero + idle, "left_out": zero + left_out / len(zero)}
+        gave_up = zero if linear is None else (norm(linear.vector) == 0) & (estimate.outer.gradient_norm > 0)
+        columns |= {"idle_tasks": zero + gave_up, "left_out": zero + left_out / len(zero)}
     mistaken = zero + ~torch.stack(assumptions).all() if assumptions else zero
     *sums, tasks, mistakes = ranks.mean(
         torch.cat([*columns.values(), zero + 1, mistaken], -1).sum(0)

@@ -1,7 +1,7 @@
 """From a module and a raw batch to a problem and its starting point."""
 
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -74,25 +74,23 @@ def prepare_problem(
     problem = Problem(hooks, batch, device, state.counts, ALONE if hooks.per_task else ranks)
     signature = [(x.shape, x.dtype, x.device) for x in tensors_in([batch, parameters]) if not is_lazy(x)]
     previous, solution = (state.point, state.solution) if hooks.warm_start else (None, None)
-    # Ranks must agree on whether to communicate, so a distributed step takes no short cut.
+    # Processes must agree on whether to communicate, so a distributed step takes no short cut.
     if previous is None or signature != state.signature or ranks.size > 1:
         # init_inner is asked only for its manifolds after a resume, and must then draw no random numbers.
-        with same_noise(device, enabled=solution is not None):
+        with nullcontext() if solution is None else forked_random_state(device):
             initial = initial_variables(hooks, batch, parameters)
         fresh = Point.of(initial, hooks.per_task)
         previous = _stored(solution, fresh)
         if previous is None:
-            if signature != state.signature:
-                for (name, tensor), manifold in zip(fresh.tensors.items(), fresh.manifolds, strict=True):
-                    if manifold is not None:
-                        check_point(manifold, tensor, name)
-                        warn_of_face(
-                            manifold, tensor, name, state, "keep to the constraint with rbo.prox.simplex"
-                        )
+            for (name, tensor), manifold in zip(fresh.tensors.items(), fresh.manifolds, strict=True):
+                if manifold is not None and signature != state.signature:
+                    check_point(manifold, tensor, name)
+                    remedy = "keep to the constraint with rbo.prox.simplex"
+                    warn_of_face(manifold, tensor, name, state, remedy)
             start = fresh.at(map(problem.ranks.first, fresh.tensors.values()))
             problem.initial = initial
             if problem.ranks.size > 1:
-                # Rank zero's values, with this rank's way back to the parameters.
+                # The first process's values, with this one's way back to the parameters.
                 problem.initial = {
                     name: start.tensors[name] + (x - x.detach()) for name, x in initial.items()
                 }
@@ -126,12 +124,11 @@ def prepare_trained(
         )
     problem = Problem(hooks, batch, device_of(parameters, batch), Counts(), ranks)
     del problem.weights["inner_loss"]
-    with same_noise(problem.device):
+    with forked_random_state(problem.device):
         fresh = Point.of(initial_variables(hooks, batch, parameters))
+    point = _stored(state.solution, fresh)
     if state.solution is None:
-        point: Point | None = fresh.at(map(ranks.first, fresh.tensors.values()))
-    else:
-        point = _stored(state.solution, fresh)
+        point = fresh.at(map(ranks.first, fresh.tensors.values()))
     if point is None:
         raise ProblemError(
             "The trained inner solution does not have the names and shapes that init_inner gives for this "
@@ -140,11 +137,6 @@ def prepare_trained(
     if ranks.size > 1:
         problem.weights["outer_loss"] = _weights(problem, raw, point)[-1]
     return point, problem
-
-
-def same_noise(device: torch.device, enabled: bool = True) -> AbstractContextManager[None]:
-    """Leave the random state as it was."""
-    return forked_random_state(device) if enabled else nullcontext()
 
 
 def _stored(tensors: Variables | None, like: Point) -> Point | None:

@@ -6,7 +6,7 @@ outer objective has the gradient `L_x` and the Hessian `L_xx + L_xs J + J' L_sx 
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -14,36 +14,28 @@ from torch import Tensor
 
 from ..manifolds._point import Point, norm
 from ..problem import Evaluation
-from ..problem._autograd import pull_back, solving
+from ..problem._autograd import gradients_of, pull_back, solving
 from ..problem._hook_checks import require_finite
-from ..problem._hooks import BilevelHooks
-from ..problem._ranks import ALONE, Ranks
-from ..problem._walks import Survey
 from ..solvers import InnerSolution, LinearSolver, NewtonCG
 from .batch_norm import RunningStatistics
+from .engine import Engine
 from .prepare import Embedding, device_of, prepare_problem
-from .state import SolverState
 
-_ACCURACY_FOR_NEWTON = (
-    1e-4  # a hundredth of the trust region's loosest forcing term, so that its CG sees one matrix
+# A hundredth of the trust region's loosest forcing term, so that its CG sees one matrix.
+_ACCURACY_FOR_NEWTON = 1e-4
+_NON_FINITE = (
+    "The Hessian of the outer objective is not finite. It needs third derivatives of inner_loss and second "
+    "ones of outer_loss and embed: for matrix functions use rbo.linalg."
 )
 
 
 class SecondOrder:
     """The graph of one solved problem, kept for many products."""
 
-    def __init__(
-        self,
-        hooks: BilevelHooks,
-        raw: Any,
-        solution: Point,
-        linear: LinearSolver,
-        state: SolverState,
-        ranks: Ranks = ALONE,
-    ) -> None:
-        self._survey = Survey(hooks)
-        named = self._survey.parameters
-        self._device, self._linear, self._ranks = device_of(named), linear, ranks
+    def __init__(self, engine: Engine, raw: Any, solution: Point, linear: LinearSolver) -> None:
+        hooks, state, ranks, named = engine.hooks, engine.state, engine.ranks, engine.survey.parameters
+        self._survey, self._linear, self._ranks = engine.survey, linear, ranks
+        self._solving = partial(solving, engine.survey, device_of(named))
         self._parameters = list(named.values())
         self.outer_point = Point.of(named)
         self._step = replace(state.step(None), accuracy=min(state.control.accuracy, _ACCURACY_FOR_NEWTON))
@@ -82,8 +74,9 @@ class SecondOrder:
             if value is None:
                 self._problem.counts.outer_gradients += 1
                 value = self._problem.loss("outer_loss", self.chart.tensors, self.chart)
-            multiplier = self._solve(pull_back([value], [self._coordinates], [torch.ones_like(value)])[0])
-            first = self._derivatives(value.sum() - (self._stationarity * multiplier).sum())
+            multiplier = self._solve(gradients_of(value, [self._coordinates])[0])
+            lagrangian = value.sum() - (self._stationarity * multiplier).sum()
+            first = gradients_of(lagrangian, [self._coordinates, *self._parameters], create_graph=True)
 
         def over_ranks(parts: list[Tensor]) -> list[Tensor]:
             return self._ranks.mean_each([share * part.detach() for part in parts])
@@ -105,22 +98,8 @@ class SecondOrder:
 
         return product
 
-    def _solving(self) -> Any:
-        return solving(self._survey, self._device)
-
-    def _derivatives(self, value: Tensor) -> list[Tensor]:
-        inputs = [self._coordinates, *self._parameters]
-        return pull_back([value], inputs, [torch.ones_like(value)], create_graph=True)
-
     def _solve(self, own_rhs: Tensor, at: Evaluation | None = None) -> Tensor:
         rhs = self._inner.point.project(self._problem.ranks.mean(own_rhs.detach()))
         require_finite(norm(rhs), _NON_FINITE)
-        return self._linear.solve(
-            InnerSolution(at or self._inner), rhs, None, replace(self._step, memory={})
-        ).vector
-
-
-_NON_FINITE = (
-    "The Hessian of the outer objective is not finite. It needs third derivatives of inner_loss and second "
-    "ones of outer_loss and embed: for matrix functions use rbo.linalg."
-)
+        system = InnerSolution(at or self._inner)
+        return self._linear.solve(system, rhs, None, replace(self._step, memory={})).vector

@@ -14,6 +14,10 @@ from ..problem import Counts
 from ..problem._ranks import Ranks
 from ..solvers._part import Step
 
+# The keys in checkpoints, beside "counts".
+_STORED = ("index", "seed", "solution", "start", "memory", "first")
+_STORED_CONTROL = ("last_norm", "peak_norm", "accuracy_factor", "conditioning", "next_check", "error")
+
 
 @dataclass
 class SolverState:
@@ -90,21 +94,10 @@ class SolverState:
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
 
     def to_plain(self) -> dict[str, Any]:
-        own, control = ({name: getattr(x, name) for name in names} for x, names in self._stored())
-        return own | control | {"counts": asdict(self.counts)}
+        control = {name: getattr(self.control, name) for name in _STORED_CONTROL}
+        return {name: getattr(self, name) for name in _STORED} | control | {"counts": asdict(self.counts)}
 
     @classmethod
     def from_plain(cls, stored: dict[str, Any]) -> "SolverState":
-        state = cls(counts=Counts(**stored["counts"]))
-        for owner, names in state._stored():
-            vars(owner).update({name: stored[name] for name in names if name in stored})
-        return state
-
-    def _stored(self) -> list[tuple[object, tuple[str, ...]]]:
-        return [
-            (self, ("index", "seed", "solution", "start", "memory", "first")),
-            (
-                self.control,
-                ("last_norm", "peak_norm", "accuracy_factor", "conditioning", "next_check", "error"),
-            ),
-        ]
+        own, control = ({x: stored[x] for x in names if x in stored} for names in (_STORED, _STORED_CONTROL))
+        return cls(**own, counts=Counts(**stored["counts"]), control=ErrorControl(**control))

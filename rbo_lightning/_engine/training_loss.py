@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..optim.base import point_of
-from ..problem._autograd import pull_back
+from ..problem._autograd import gradients_of, pull_back
 from ..problem._graph import leaves_behind
 from ..problem._ranks import Ranks
 
@@ -22,7 +22,7 @@ class TrainingLoss:
 
     def __init__(self, total: Tensor, outer: Tensor, ranks: Ranks) -> None:
         self._total, self._outer, self._ranks = total, outer, ranks
-        (weight,) = pull_back([total], [outer], [torch.ones_like(total)])
+        (weight,) = gradients_of(total, [outer])
         penalised = any(True for _ in leaves_behind([total], short_of=outer))
         own = [weight, total.detach().sum() - outer.detach(), weight.new_tensor(penalised)]
         self.weight, self.excess, penalised_ranks = ranks.mean(torch.stack(own)).tolist()
@@ -33,7 +33,7 @@ class TrainingLoss:
         if not self.graph_is_kept:
             return of_outer if self.weight == 1 else lambda direction: self.weight * of_outer(direction)
         with self._penalty_alone():
-            egrads = pull_back([self._total], parameters, [torch.ones_like(self._total)], create_graph=True)
+            egrads = gradients_of(self._total, parameters, create_graph=True)
 
         def ehess(ambient: list[Tensor]) -> list[Tensor]:
             with self._penalty_alone():

@@ -39,7 +39,7 @@ class RunningResidual(Record):
     value: Tensor
     """R, without what is pending."""
     pending: Tensor
-    """The part of `gain * innovation` that has yet to enter `value`."""
+    """What of `gain * innovation` has yet to enter `value`."""
     samples: float
     """The length of the mean's window."""
     batch_size: float = 0.0

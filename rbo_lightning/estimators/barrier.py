@@ -9,16 +9,16 @@ from ..manifolds._point import Point, dot
 from ..problem import Problem
 from ..solvers import InnerSolution, InnerSolver
 from ..solvers._part import Step
-from ._rerun import RepeatableSolution, Rerun
-from .base import Estimate, Estimator
+from ._rerun import RepeatableSolution, RerunningEstimator
+from .base import Estimate
 
 
 @dataclass(frozen=True)
-class Barrier(Estimator):
+class Barrier(RerunningEstimator):
     """Steps (x, y) along `grad f + λ grad q`, where q is how far the inner solver lowers g from y.
 
-    λ is the least for which the step has a slope of `rate * |grad q|²` on q. What it returns is the part of
-    that step in x, which is not the hypergradient. The outer loss is reported at y.
+    λ is the least for which the step has a slope of `rate * |grad q|²` on q. It returns that step's move in x,
+    which is not the hypergradient. The outer loss is reported at y.
 
     Args:
         lr: The step size in y.
@@ -42,12 +42,11 @@ class Barrier(Estimator):
 
     def solve_inner(self, solver: InnerSolver, problem: Problem, start: Point, step: Step) -> InnerSolution:
         self._require_shared(start, "BOME")
-        solution = super().solve_inner(solver, problem, start, step)
-        return RepeatableSolution(solution.evaluation, solution.iterations, Rerun(solver, start, step))
+        return super().solve_inner(solver, problem, start, step)
 
     def estimate(self, problem: Problem, inner: InnerSolution, step: Step) -> Estimate:
         assert isinstance(inner, RepeatableSolution) and problem.outer_variables is not None
-        point, x = inner.rerun.start, problem.outer_variables
+        point, x = inner.start, problem.outer_variables
         outer, here = problem.outer(point), problem.inner(point)
         outer_x, gap_x = x.gradient(outer.loss.sum()), x.gradient((here.loss - inner.evaluation.loss).sum())
         squared = dot(gap_x, gap_x) + dot(here.gradient, here.gradient)

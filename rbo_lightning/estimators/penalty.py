@@ -10,12 +10,12 @@ from ..problem import Evaluation, Problem
 from ..problem._hooks import Variables
 from ..solvers import InnerSolution, InnerSolver
 from ..solvers._part import Step
-from ._rerun import RepeatableSolution, Rerun
-from .base import Estimate, Estimator
+from ._rerun import RepeatableSolution, RerunningEstimator, fork
+from .base import Estimate
 
 
 @dataclass(frozen=True)
-class Penalty(Estimator):
+class Penalty(RerunningEstimator):
     """`grad_x f(y) + λ (grad_x g(y) - grad_x g(z))`, where z minimises g and y minimises `f + λ g`.
 
     The inner solver finds both, so that their errors cancel; a module's `solve_inner` is not used. The bias
@@ -40,17 +40,15 @@ class Penalty(Estimator):
         self._require_positive("multiplier")
         self._require_positive("growth", or_zero=True)
 
-    def solve_inner(self, solver: InnerSolver, problem: Problem, start: Point, step: Step) -> InnerSolution:
-        rerun = Rerun(solver, start, step)
-        solution = solver.solve(problem, start, step)
-        return RepeatableSolution(solution.evaluation, solution.iterations, rerun)
+    def _solve(self, solver: InnerSolver, problem: Problem, start: Point, step: Step) -> InnerSolution:
+        return solver.solve(problem, start, step)
 
     def estimate(self, problem: Problem, inner: InnerSolution, step: Step) -> Estimate:
         assert isinstance(inner, RepeatableSolution)
-        rerun, multiplier = inner.rerun, self.multiplier + self.growth * step.index
-        own = replace(step.scoped("penalised"), conditioning={}, generator=rerun.fork().generator)
-        start = rerun.start.at(own.memory["point"]) if "point" in own.memory else rerun.start
-        penalised = rerun.solver.solve(_Penalised(problem, multiplier), start, own).evaluation
+        multiplier = self.multiplier + self.growth * step.index
+        own = replace(step.scoped("penalised"), conditioning={}, generator=fork(inner.step).generator)
+        start = inner.start.at(own.memory["point"]) if "point" in own.memory else inner.start
+        penalised = inner.solver.solve(_Penalised(problem, multiplier), start, own).evaluation
         own.memory["point"] = list(penalised.point.detach().tensors.values())
         surrogate = (1 + multiplier) * penalised.loss - multiplier * inner.evaluation.loss
         y = penalised.point.detach()

@@ -93,9 +93,7 @@ class SingleLoop(Estimator):
     With shuffling, the warning about an unfinished y tends to overstate what is left.
     """
 
-    @property
-    def is_random(self) -> bool:
-        return True
+    is_random = True
 
     def earlier_parameters(self, memory: dict[str, Any]) -> dict[str, Tensor] | None:
         return _Loop(memory.get(_MEMORY, {})).parameters
@@ -192,7 +190,7 @@ def _estimate_fully(loop: _Loop, problem: Problem, inner: InnerSolution, step: S
 
 
 def _count_samples(problem: Problem) -> float:
-    """On all ranks. A short last batch is to weigh less."""
+    """In all processes. A short last batch is to weigh less."""
     stated = problem.hooks.count_samples(problem.batch)
     lengths = Counter(len(x) for x in tensors_in(problem.batch) if x.ndim).most_common(1)
     own = stated[0] if stated else lengths[0][0] if lengths else 1

@@ -1,26 +1,25 @@
 """Running estimates of the dense second derivatives, which also keep y in step with x."""
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from .._validation import require_between
-from ..errors import ConfigurationError
 from ..manifolds._point import Point
 from ..problem import Evaluation, Problem
 from ..problem._hook_checks import require_finite
 from ..problem._outer_variables import OuterVariables
-from ..solvers import GradientDescent, InnerSolution, InnerSolver
+from ..solvers import InnerSolution
 from ..solvers._part import Step
 from ..solvers.base import NON_FINITE_HESSIAN
 from ..solvers.dense import require_dense_fits
-from .base import Estimate, Estimator
+from ._one_step import OneStepEstimator, Stepping
+from .base import Estimate
 
 
 @dataclass(frozen=True)
-class TrackedCurvature(Estimator):
+class TrackedCurvature(OneStepEstimator):
     """The estimator of STABLE: `grad_x f - H_xy H_yy⁻¹ grad_y f`, from dense running estimates H.
 
     Each H becomes `(1 - τ) (H - h_before) + h`, where h and `h_before` are that derivative of g on one draw of
@@ -42,24 +41,15 @@ class TrackedCurvature(Estimator):
     min_curvature: float = 1e-3
     max_coupling: float | None = None
     batch_size: int | None = None
-    moves_inner: ClassVar[bool] = True
+    _preset = "STABLE"
 
     def __post_init__(self) -> None:
         self._require_positive("forgetting", "min_curvature", "max_coupling", "batch_size")
         require_between(self, 0, 1, forgetting=self.forgetting)
 
-    def check(self, inner: InnerSolver) -> None:
-        if not isinstance(inner, GradientDescent) or inner != GradientDescent(inner.lr, steps=1):
-            raise ConfigurationError(
-                f"TrackedCurvature takes one plain inner step at a time, unlike {inner!r}. Use "
-                "GradientDescent(lr, steps=1)."
-            )
-
-    def solve_inner(self, solver: InnerSolver, problem: Problem, start: Point, step: Step) -> InnerSolution:
-        assert isinstance(solver, GradientDescent)
-        self._require_shared(start, "STABLE")
-        if (x := problem.outer_variables) is None:
-            return solver.solve(problem, start, step)
+    def _evaluate(self, problem: Problem, start: Point, lr: float, step: Step) -> Stepping:
+        x = problem.outer_variables
+        assert x is not None
         if step.memory.get("outer names") != list(x.parameters):  # at first, and after freezing or unfreezing
             step.memory.pop("response", None)
             step.memory.pop("corrections", None)
@@ -68,12 +58,10 @@ class TrackedCurvature(Estimator):
             pairs = zip(x.point.tensors.values(), step.memory["outer point"], strict=True)
             move = x.point.from_ambient([now - before for now, before in pairs])
             start = start.move(start.project(move @ step.memory["response"].mT))
-        evaluation = self._draw(problem, step, anew="draw" not in step.memory).inner(start, second_order=True)
-        evaluation.require_finite()
-        return _Stepping(evaluation, start.move(-solver.lr * evaluation.gradient))
+        return Stepping(self._draw(problem, step, anew="draw" not in step.memory), start, lr)
 
     def estimate(self, problem: Problem, inner: InnerSolution, step: Step) -> Estimate:
-        assert isinstance(inner, _Stepping) and problem.outer_variables is not None
+        assert isinstance(inner, Stepping) and problem.outer_variables is not None
         x, point = problem.outer_variables, inner.point
         hessian, cross = sampled = _second_derivatives(inner.evaluation, x)
         if "corrections" in step.memory:
@@ -97,7 +85,7 @@ class TrackedCurvature(Estimator):
         step.memory["corrections"] = [hessian - sampled[0], cross - sampled[1]]
         step.memory["response"], step.memory["outer point"] = response, list(x.point.tensors.values())
         surrogate = outer.loss.sum() + x.surrogate(outer.gradient @ response)
-        return Estimate(surrogate, outer, next_start=inner.following)
+        return Estimate(surrogate, outer, next_start=point.move(-inner.lr * inner.evaluation.gradient))
 
     def _draw(self, problem: Problem, step: Step, anew: bool) -> Problem:
         if anew:
@@ -120,11 +108,3 @@ def _second_derivatives(evaluation: Evaluation, x: OuterVariables) -> tuple[Tens
 def _project(matrix: Tensor, rows: Point, columns: Point) -> Tensor:
     matrix = columns.project(matrix[:, None])[:, 0]
     return rows.project(matrix.mT[:, None])[:, 0].mT
-
-
-class _Stepping(InnerSolution):
-    """The inner loss before the gradient step to `following`."""
-
-    def __init__(self, evaluation: Evaluation, following: Point) -> None:
-        super().__init__(evaluation, 1)
-        self.following = following

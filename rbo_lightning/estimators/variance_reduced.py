@@ -1,22 +1,22 @@
 """One step each on y, v and x, from mini-batches whose noise a SAGA memory removes."""
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from ..errors import ConfigurationError
 from ..manifolds._point import Point, norm
-from ..problem import Evaluation, Problem
+from ..problem import Problem
 from ..problem._hook_checks import require_finite
-from ..solvers import GradientDescent, InnerSolution, InnerSolver
+from ..solvers import InnerSolution
 from ..solvers._part import Step
-from .base import Estimate, Estimator
+from ._one_step import OneStepEstimator, Stepping, carried_v
+from .base import Estimate
 
 
 @dataclass(frozen=True)
-class VarianceReduced(Estimator):
+class VarianceReduced(OneStepEstimator):
     """Splits the samples into fixed mini-batches, and remembers what each last contributed.
 
     An outer step reads one mini-batch for g and one for f, and reports the losses on those. For each derivative it
@@ -35,44 +35,27 @@ class VarianceReduced(Estimator):
 
     lr: float = 0.1
     batches: int = 10
-    moves_inner: ClassVar[bool] = True
+    is_random = True
+    _preset = "SABA"
 
     def __post_init__(self) -> None:
         self._require_positive("lr", "batches")
 
-    @property
-    def is_random(self) -> bool:
-        return True
-
     def step_sizes(self) -> dict[str, float]:
         return {"linear_lr": self.lr}
 
-    def check(self, inner: InnerSolver) -> None:
-        if not isinstance(inner, GradientDescent) or inner != GradientDescent(inner.lr, steps=1):
-            raise ConfigurationError(
-                f"VarianceReduced takes one plain inner step at a time, unlike {inner!r}. Use "
-                "GradientDescent(lr, steps=1)."
-            )
-
-    def solve_inner(self, solver: InnerSolver, problem: Problem, start: Point, step: Step) -> InnerSolution:
-        assert isinstance(solver, GradientDescent)
-        self._require_shared(start, "SABA")
-        if problem.outer_variables is None:
-            return solver.solve(problem, start, step)
-        index, part = self._draw(problem, step)
-        evaluation = part.inner(start, second_order=True)
-        evaluation.require_finite()
-        direction = self._correct("grad g", index, evaluation.gradient, start, step)
-        return _Sampled(evaluation, index, start.move(-solver.lr * direction))
+    def _evaluate(self, problem: Problem, start: Point, lr: float, step: Step) -> Stepping:
+        index, drawn = self._draw(problem, step)
+        return Stepping(drawn, start, lr, index)
 
     def estimate(self, problem: Problem, inner: InnerSolution, step: Step) -> Estimate:
-        assert isinstance(inner, _Sampled) and problem.outer_variables is not None
+        assert isinstance(inner, Stepping) and problem.outer_variables is not None
         x, point, evaluation = problem.outer_variables, inner.point, inner.evaluation
-        index, part = self._draw(problem, step)
-        outer = part.outer(point)
-        v = point.zeros()
-        if step.previous is not None and "v" in step.memory:
-            v = step.previous.transport(step.memory["v"], point)
+        following = point.move(
+            -inner.lr * self._correct("grad g", inner.index, evaluation.gradient, point, step)
+        )
+        index, drawn = self._draw(problem, step)
+        outer, v = drawn.outer(point), carried_v(point, step)
 
         product = self._correct("Hessian g", inner.index, evaluation.hessian(v), point, step)
         rhs = self._correct("grad_y f", index, outer.gradient, point, step)
@@ -80,7 +63,7 @@ class VarianceReduced(Estimator):
         require_finite(norm(step.memory["v"]), f"The linear solve diverged with linear_lr={self.lr:g}.")
         direct = self._correct("grad_x f", index, x.gradient(outer.loss.sum()), x.point, step)
         cross = self._correct("cross g", inner.index, x.gradient(evaluation.cross(v)), x.point, step)
-        return Estimate(x.surrogate(direct - cross), outer, next_start=inner.following)
+        return Estimate(x.surrogate(direct - cross), outer, next_start=following)
 
     def _draw(self, problem: Problem, step: Step) -> tuple[int, Problem]:
         index = int(torch.randint(self.batches, (), generator=step.generator, device="cpu"))
@@ -111,11 +94,3 @@ class VarianceReduced(Estimator):
         following = torch.stack(table).mean(0) if index == 0 else mean + change / self.batches
         step.memory[key] = [*table, following]
         return point.project(change + mean)
-
-
-class _Sampled(InnerSolution):
-    """The inner loss of mini-batch `index`, before the step to `following`."""
-
-    def __init__(self, evaluation: Evaluation, index: int, following: Point) -> None:
-        super().__init__(evaluation, 1)
-        self.index, self.following = index, following

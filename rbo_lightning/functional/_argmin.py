@@ -12,7 +12,7 @@ from torch.autograd import forward_ad
 from torch.autograd.function import BackwardCFunction
 from torch.overrides import TorchFunctionMode
 
-from .._engine.audit import audit_derivatives
+from .._engine.derivative_check import check_derivatives
 from .._engine.engine import Engine
 from .._engine.prepare import device_of
 from .._engine.state import SolverState
@@ -25,18 +25,18 @@ from ..problem._graph import depends_on_any, leaves_behind, nodes_behind
 from ..problem._hooks import BilevelHooks, Variables
 from ..solvers import ConjugateGradient, InnerSolution
 
+Hook = Callable[..., Any]
 Solve = Callable[[Tensor, bool], Tensor]
 
 
 class _Closure(BilevelHooks):
-    """Functions of the inner variables in place of a module's hooks."""
+    """Functions of the inner variables in place of a module's hooks. The start stands for the batch."""
 
-    def __init__(self, start: Variables, per_task: bool, **hooks: Callable[..., Any]) -> None:
-        self._start, self.per_task = start, per_task
-        vars(self).update(hooks)
+    def __init__(self, per_task: bool, **hooks: Hook) -> None:
+        vars(self).update(hooks, per_task=per_task)
 
-    def init_inner(self, batch: Any) -> Variables:
-        return self._start
+    def init_inner(self, batch: Variables) -> Variables:
+        return batch
 
     def inner_loss(self, inner: Variables, batch: Any) -> Tensor:
         raise NotImplementedError
@@ -63,13 +63,8 @@ class _Inverse(torch.autograd.Function):
                 "create_graph=True, which torch.autograd.functional's jvp, hvp and hessian use too, asks for a "
                 "higher derivative of rbo.argmin or rbo.root than its `order` makes exact. Raise order by one."
             )
-        return (
-            _Inverse.apply(gradient, ctx.solve, not ctx.transposed, ctx.order - 1, False),
-            None,
-            None,
-            None,
-            None,
-        )
+        solved = _Inverse.apply(gradient, ctx.solve, not ctx.transposed, ctx.order - 1, False)
+        return solved, None, None, None, None
 
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor, *_: Any) -> Tensor:
@@ -132,9 +127,9 @@ def argmin(
         0.25
     """
     require_count("argmin", 1, order=order)
-    hooks = {"inner_loss": _Hook(loss, start, args, returns_variables=False)}
+    hooks = {"inner_loss": _as_hook(loss, start, args, returns_variables=False)}
     if prox is not None:
-        hooks["inner_prox"] = _Hook(prox, start, ())
+        hooks["inner_prox"] = _as_hook(prox, start, ())
     return _differentiable_solution(start, hooks, per_task, tol, order)
 
 
@@ -167,59 +162,44 @@ def root(
         (2.0, 0.083)
     """
     require_count("root", 1, order=order)
-    return _differentiable_solution(
-        start, {"inner_residual": _Hook(residual, start, args)}, per_task, tol, order
-    )
+    hooks = {"inner_residual": _as_hook(residual, start, args)}
+    return _differentiable_solution(start, hooks, per_task, tol, order)
 
 
-class _Hook:
+def _as_hook(function: Hook, start: Any, args: Any, returns_variables: bool = True) -> Hook:
     """A user's function of `y`, as a hook on named variables."""
+    named, copying = isinstance(start, Mapping), torch.is_inference_mode_enabled()
+    with recording():
+        args = recordable(args)
 
-    def __init__(
-        self, function: Callable[..., Any], start: Any, args: Any, returns_variables: bool = True
-    ) -> None:
-        self._function, self._named, self._returns_variables = (
-            function,
-            isinstance(start, Mapping),
-            returns_variables,
-        )
-        self._copying = torch.is_inference_mode_enabled()
-        with recording():
-            self._args = recordable(args)
+    def hook(inner: Variables, batch: Any, *step: float) -> Any:
+        with _Recordable() if copying else nullcontext():
+            result = function(inner if named else inner["y"], *step, *args)
+        return {"y": result} if returns_variables and not named else result
 
-    def __call__(self, inner: Variables, batch: Any, *step: float) -> Any:
-        with _Recordable() if self._copying else nullcontext():
-            result = self._function(inner if self._named else inner["y"], *step, *self._args)
-        return {"y": result} if self._returns_variables and not self._named else result
+    return hook
 
 
 def _differentiable_solution(
-    start: Any, hooks: dict[str, _Hook], per_task: bool, tol: float | None, order: int
+    start: Any, hooks: dict[str, Hook], per_task: bool, tol: float | None, order: int
 ) -> Any:
     _refuse_transforms()
-    named = isinstance(start, Mapping)
-    variables: Any = start if named else {"y": start}
-    differentiate, forward_mode, device = (
-        torch.is_grad_enabled(),
-        forward_ad._current_level >= 0,
-        device_of(start),
-    )
-    engine = Engine(_Closure(variables, per_task, **hooks), _method(tol), SolverState.exact())
+    named, device = isinstance(start, Mapping), device_of(start)
+    differentiate, forward_mode = torch.is_grad_enabled(), forward_ad._current_level >= 0
+    engine = Engine(_Closure(per_task, **hooks), _method(tol), SolverState.exact())
     with solving(engine.survey, device):
         with forward_ad._set_fwd_grad_enabled(False):
-            inner, _, step = engine.solve_inner(None, variables)
+            inner, _, step = engine.solve_inner(None, start if named else {"y": start})
             point, evaluation = inner.point, inner.evaluation
             backward_mode = differentiate and any(True for _ in _other_leaves(evaluation))
             if backward_mode or forward_mode:
-                audit_derivatives(evaluation, step, None, _behind_custom_functions(evaluation))
+                check_derivatives(evaluation, step, None, _behind_custom_functions(evaluation))
 
         def solve(vector: Tensor, transposed: bool) -> Tensor:
             with solving(engine.survey, device), forward_ad._set_fwd_grad_enabled(False):
                 rhs = point.project(vector.detach())
-                if (
-                    not math.isfinite(rhs.sum())
-                    and not (finite := rhs.isfinite().all(-1, keepdim=True)).all()
-                ):
+                finite = None if math.isfinite(rhs.sum()) else rhs.isfinite().all(-1, keepdim=True)
+                if finite is not None and not finite.all():
                     return torch.where(finite, solve(torch.where(finite, rhs, 0), transposed), torch.nan)
                 system = InnerSolution(evaluation if transposed else evaluation.flipped)
                 return ConjugateGradient(tol).solve(system, rhs, None, step.exact()).vector

@@ -2,8 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -23,7 +22,7 @@ from ..methods import Auto
 from ..methods._method import Method
 from ..optim.base import assign
 from ..problem import Counts, Problem
-from ..problem._autograd import pull_back, recording
+from ..problem._autograd import gradients_of, recording
 from ..problem._batches import map_tensors
 from ..problem._graph import ids_behind
 from ..problem._hook_checks import initial_variables
@@ -109,16 +108,18 @@ def check_hypergradient(
     place = precise_device(device_of(require_trainable(build_lazy_layers(module, batch))))
     with recording(), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ConvergenceWarning)
-        report = None
+        report, default_dtype = None, torch.get_default_dtype()
+        torch.set_default_dtype(torch.float64)
         try:
-            with _default_dtype(torch.float64):
-                doubled = map_tensors(
-                    lambda x: x.to(place).double() if x.is_floating_point() else x.to(place), batch
-                )
-                report, exact = _check(_copy(module).to(place).double(), doubled, rtol, method)
+            doubled = map_tensors(
+                lambda x: x.to(place).double() if x.is_floating_point() else x.to(place), batch
+            )
+            report, exact = _check(_copy(module).to(place).double(), doubled, rtol, method)
         except (ProblemError, RuntimeError) as error:
-            if "dtype" not in str(error) and "type" not in str(error):
+            if "type" not in str(error):
                 raise
+        finally:
+            torch.set_default_dtype(default_dtype)
         if report is None:
             report, exact = _check(_copy(module), batch, rtol, method)
         exact_only = len(caught)
@@ -139,9 +140,7 @@ def _training_error(module: BilevelBase, batch: Any, exact: Variables) -> tuple[
     except BilevelError:
         return float("inf"), not twin.method.step_sizes()
     loss, judged = outcome.loss, outcome.findings.is_controlled and not twin.method.is_random
-    found = point.gradient(
-        [x.to_dense() for x in pull_back([loss], list(parameters.values()), [torch.ones_like(loss)])]
-    )
+    found = point.gradient(gradients_of(loss, list(parameters.values())))
     right = point.from_ambient([exact[name].to(x.dtype).to(x.device) for name, x in parameters.items()])
     # At a minimum the hypergradient is rounding, so the scale is then that of the loss.
     least = torch.finfo(point.dtype).eps ** 0.5 * loss.detach().abs() / point.extent.clamp_min(1)
@@ -157,13 +156,9 @@ def _copy(module: BilevelBase) -> BilevelBase:
 def _check(
     module: BilevelBase, batch: Any, rtol: float | None, method: Method | None
 ) -> tuple[Report, Variables]:
-    starts = _only_in_start(module, batch)
-    if (
-        method is None
-        and _unrolls(module.method)
-        and (starts or module.method.estimator.defines_objective(module.method.inner))
-    ):
-        method = module.method
+    starts, own = _only_in_start(module, batch), module.method
+    if method is None and _unrolls(own) and (starts or own.estimator.defines_objective(own.inner)):
+        method = own
     reference = method if method is not None and _unrolls(method) else Auto()
 
     def objective() -> float:
@@ -239,13 +234,3 @@ def _unit(vector: Tensor) -> Tensor:
 
 def _same_noise(module: BilevelBase) -> AbstractContextManager[None]:
     return forked_random_state(device_of(require_trainable(module)))
-
-
-@contextmanager
-def _default_dtype(dtype: torch.dtype) -> Iterator[None]:
-    before = torch.get_default_dtype()
-    torch.set_default_dtype(dtype)
-    try:
-        yield
-    finally:
-        torch.set_default_dtype(before)

@@ -15,7 +15,7 @@ from ..errors import ConfigurationError
 from ..manifolds._point import Point, norm
 from ..methods import Auto
 from ..methods._method import Method
-from ..problem._autograd import pull_back, recordable, recording
+from ..problem._autograd import gradients_of, recordable, recording
 from ..problem._hook_checks import matching, require_finite
 from ..problem._hooks import Variables
 from ..solvers import ConjugateGradient, ExactInverse, LinearSolver
@@ -53,9 +53,8 @@ def hypergradient(
     state = replace(module._state.scratch(exact=True), seed=None, warned=set())
     with recording(), RunningStatistics(module):
         loss = Engine(module, method, state).evaluate(batch).loss
-        egrads = pull_back([loss], list(parameters.values()), [torch.ones_like(loss)])
         point = Point.of(parameters)
-        gradient = point.gradient([egrad.to_dense() for egrad in egrads])
+        gradient = point.gradient(gradients_of(loss, list(parameters.values())))
     require_finite(
         norm(gradient),
         "The hypergradient is not finite. Check any log, sqrt, norm or eigendecomposition of the parameters.",
@@ -91,7 +90,7 @@ def hyperhessian(module: BilevelBase, batch: Any, tol: float | None = None, shif
     """The Riemannian Hessian of the outer objective as dense blocks, from one factorisation.
 
     `result[a][b]` has the shape `(*a.shape, *b.shape)`. Contracted with a tangent vector of parameter `b`, it
-    gives that vector's part of `hyperhessian_product(...)[a]`.
+    gives that vector's term in `hyperhessian_product(...)[a]`.
 
     Args:
         module: A `BilevelModule`.
@@ -167,11 +166,10 @@ def solution_hessian(
 
 def _second_order(module: BilevelBase, batch: Any, tol: float | None, linear: LinearSolver) -> SecondOrder:
     require_trainable(module)
-    state = replace(module._state.scratch(exact=True), warned=set())
+    engine = Engine(module, Auto(tol), replace(module._state.scratch(exact=True), warned=set()))
     with recording():
         batch = recordable(batch)
-        inner, _ = Engine(module, Auto(tol), state).adapt(batch)
-        return SecondOrder(module, batch, inner.point, linear, state)
+        return SecondOrder(engine, batch, engine.adapt(batch)[0].point, linear)
 
 
 def _size(variables: Variables) -> int:

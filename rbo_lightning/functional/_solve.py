@@ -19,12 +19,11 @@ from .._engine.state import SolverState
 from .._validation import require_positive
 from ..errors import BilevelError
 from ..methods import Auto
-from ..methods._auto.convergence import Convergence
-from ..methods._auto.convergence import default_tolerance as default_tolerance
-from ..methods._auto.runaway import Runaway
+from ..methods._auto.stopping import Convergence, Runaway
+from ..methods._auto.stopping import default_tolerance as default_tolerance
 from ..optim.base import assign, egrads_of
 from ..problem import Counts
-from ..problem._autograd import pull_back, recording
+from ..problem._autograd import gradients_of, recording
 from ..problem._hooks import Variables
 from ..problem._rounding import rounding
 from ..solvers._curvature import Conditioning
@@ -44,7 +43,7 @@ class Status(StrEnum):
     CONVERGED = "converged"
     MAX_STEPS = "max_steps"
     STALLED = "stalled"
-    """No step helps any more: `tol` is below what the dtype resolves, or a loss is not smooth."""
+    """No step helps any more: `tol` is below what float32 or float64 resolves, or a loss is not smooth."""
     BIASED = "biased"
     """The method's estimate vanishes where the hypergradient does not. Raise its inner or linear budget."""
     UNRELIABLE = "unreliable"
@@ -147,10 +146,8 @@ class _Run:
         self.last_good = [parameter.detach().clone() for parameter in parameters]
         self.measures: Record = {}
         self.evaluated_at: list[int] | None = None
-        self.convergence, self.runaway = (
-            Convergence(parameters),
-            Runaway(self.objective.engine.survey.parameters),
-        )
+        self.convergence = Convergence(parameters)
+        self.runaway = Runaway(self.objective.engine.survey.parameters)
         self.margin, self.best, self.failures, self.steps_below = 1.0, math.inf, 0, 0
 
     def closure(self) -> Tensor:
@@ -180,14 +177,11 @@ class _Run:
             settled = searches and self.runaway.observe(egrads_of(self.parameters), record["outer_loss"])
             # At a kink the hypergradient does not vanish, so a loss that has settled is judged like a stall.
             at_rest = stalled or (settled and outcome.findings.has_kinks)
-            status, exact = self.judge(
-                size, record["outer_loss"], tol, at_rest, _CONFIRMING_STEPS if searches else 1
-            )
-            if (
-                searches
-                and (settled or status or stalled)
-                and (away := self.runaway.stop(self.try_exactly, bool(status or stalled)))
-            ):
+            patience = _CONFIRMING_STEPS if searches else 1
+            status, exact = self.judge(size, record["outer_loss"], tol, at_rest, patience)
+            if searches and (settled or status or stalled):
+                away = self.runaway.stop(self.try_exactly, bool(status or stalled))
+            if away:
                 exact = self.verify()
                 record |= exact.outcome.statistics | {outer.stationarity_name: exact.stationarity}
                 status = Status.UNRELIABLE if exact.doubtful else Status.CONVERGED
@@ -217,12 +211,10 @@ class _Run:
         relative = tol is None and self.module.method.outer.stationarity_name == "hypergradient_norm"
         if relative:
             bound = self.convergence.observe(egrads_of(self.parameters), value)
+        elif tol is None:
+            bound = default_tolerance(self.parameters[0].dtype) * self.state.control.peak_norm
         else:
-            bound = (
-                default_tolerance(self.parameters[0].dtype) * self.state.control.peak_norm
-                if tol is None
-                else tol
-            )
+            bound = tol
         self.steps_below = self.steps_below + 1 if size <= self.margin * bound and tol != 0 else 0
         if self.steps_below < patience and not (tol is None and (stalled or size == 0)):
             return None, None
@@ -252,10 +244,8 @@ class _Run:
         self.margin = max(0.8 * bound / exact, 0.2) * estimate / bound if bound else self.margin
         if exact > 2 * estimate:
             self.state.control.tighten(self.parameters[0].dtype)
-        joint = self.module.method.estimator.moves_inner
-        return self.failures >= (
-            _JOINT_FAILURES_WHEN_BIASED if joint and not estimate else _FAILURES_WHEN_BIASED
-        )
+        joint = self.module.method.estimator.moves_inner and not estimate
+        return self.failures >= (_JOINT_FAILURES_WHEN_BIASED if joint else _FAILURES_WHEN_BIASED)
 
     def try_exactly(self) -> tuple[list[Tensor], float]:
         """At a point that is only a test, of which the user need not be warned."""
@@ -270,8 +260,7 @@ class _Run:
             scratch.start, scratch.tolerated = None, (*scratch.tolerated, "singular")
         with RunningStatistics(self.module):
             outcome = Engine(self.module, exact, scratch).evaluate(self.batch)
-            egrads = pull_back([outcome.loss], self.parameters, [torch.ones_like(outcome.loss)])
-        egrads = [x.to_dense() for x in egrads]
+            egrads = gradients_of(outcome.loss, self.parameters)
         size = float(method.outer.stationarity(self.parameters, egrads))
         if optimistic and Conditioning(scratch.control.conditioning).singular:
             # What no v can balance is the slope of the outer loss along the set of minimisers.

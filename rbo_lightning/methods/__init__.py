@@ -1,6 +1,6 @@
 """Named choices of parts. Every argument has a default."""
 
-from ._auto import Auto, Newton
+from ._auto.presets import Auto, Newton
 from ._baselines import BOME, BSG1, F2SA, PZOBO, SABA, SHINE, AmIGO
 from ._networks import MAML, LookAhead
 from ._riemannian import RHGD, RSHGD, AdaRHD, RieBO, RieSBO

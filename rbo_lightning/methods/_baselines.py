@@ -1,5 +1,6 @@
 """The methods that the papers compare with."""
 
+from functools import partial
 from typing import Any, Literal
 
 from .._validation import require_choice
@@ -96,13 +97,8 @@ class SHINE(Method):
         keep_pairs: bool = False,
     ) -> None:
         options: dict[str, Any] = {"warmup_steps": 0, "tol": inner_tol, "keep_pairs": keep_pairs}
-        inner = (
-            QuasiNewton("bfgs", initial_scale, memory, inner_lr, inner_steps, **options)
-            if opa_every is None
-            else OuterAwareQuasiNewton(
-                "bfgs", initial_scale, memory, inner_lr, inner_steps, every=opa_every, **options
-            )
-        )
+        solver = QuasiNewton if opa_every is None else partial(OuterAwareQuasiNewton, every=opa_every)
+        inner = solver("bfgs", initial_scale, memory, inner_lr, inner_steps, **options)
         super().__init__(inner, Implicit(SharedSecants()), Descent(outer_lr))
 
 

@@ -1,5 +1,1 @@
 """The methods without step sizes, and their policy: how exactly to solve, and when to stop."""
-
-from .presets import Auto, Newton
-
-__all__ = ["Auto", "Newton"]

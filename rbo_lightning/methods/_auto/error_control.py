@@ -5,12 +5,11 @@ from collections.abc import Callable, Container
 from dataclasses import dataclass, field, replace
 
 import torch
-from torch import Tensor
 
 from ...estimators import Estimate
 from ...manifolds._point import Point, dot, finest_accuracy, norm
 from ...problem import Problem
-from ...problem._autograd import pull_back
+from ...problem._autograd import gradients_of, pull_back
 from ...problem._outer_variables import OuterVariables
 from ...solvers import InnerSolution
 from ...solvers._curvature import Conditioning
@@ -39,7 +38,7 @@ class ErrorControl:
     error: float | None = None
     """The relative error that the last such check found."""
     conditioning: dict[str, object] = field(default_factory=dict)
-    """The entries of a `Conditioning`, as all ranks have agreed on them."""
+    """The entries of a `Conditioning`, as all processes have agreed on them."""
     slack: float = 1.0
     """The optimiser's factor on the accuracy of a warm-started solve."""
     _loose: Estimate | None = None
@@ -66,7 +65,7 @@ class ErrorControl:
         start: Point,
         step: Step,
         warned: Container[str],
-        after_inner: Callable[[InnerSolution], None],
+        after_training: Callable[[], None],
     ) -> tuple[InnerSolution, Estimate]:
         """The plan's solves. They go on to far tighter ones if a check is due, or before a Hessian is blamed."""
         doubts: list[tuple[str, str]] = []
@@ -80,7 +79,8 @@ class ErrorControl:
 
         self._loose, held = None, replace(step, warn=warn_unless_in_doubt)
         inner = plan.estimator.solve_inner(plan.inner, problem, start, held)
-        after_inner(inner)
+        if inner.is_training:
+            after_training()
         loose = plan.estimator.estimate(problem, inner, held)
         can_tighten = step.accuracy > 0 and step.findings.is_controlled and not plan.is_random
         due = step.index >= self.next_check
@@ -102,7 +102,7 @@ class ErrorControl:
         return solution, estimate
 
     def conclude(self, step: Step, x: OuterVariables, estimate: Estimate, searches: bool) -> None:
-        """Once every rank has an estimate: measure the error of a checked step, and set the accuracy by it."""
+        """Once every process has an estimate: measure the error of a checked step, and set the accuracy by it."""
         loose, self._loose = self._loose, None
         if loose is not None or step.inspect:
             self.conditioning = Conditioning(step.conditioning).worst_of(x.ranks).entries
@@ -120,16 +120,11 @@ class ErrorControl:
         self.next_check = step.index + interval
 
 
-def _gradients(x: OuterVariables, surrogate: Tensor) -> list[Tensor]:
-    inputs = [*x.leaves, *x.parameters.values()]
-    return [gradient.to_dense() for gradient in pull_back([surrogate], inputs, [torch.ones_like(surrogate)])]
-
-
 def _relative_error(x: OuterVariables, loose: Estimate, tight: Estimate) -> float:
-    """Of the hypergradient over all ranks."""
+    """Of the hypergradient over all processes."""
     parameters, cut = list(x.parameters.values()), len(x.leaves)
-    right = _gradients(x, tight.surrogate)
-    change = [a - b for a, b in zip(_gradients(x, loose.surrogate), right, strict=True)]
+    right, rough = (gradients_of(each.surrogate, [*x.leaves, *parameters]) for each in (tight, loose))
+    change = [a - b for a, b in zip(rough, right, strict=True)]
     squares = x.ranks.mean(
         torch.stack([torch.stack([g.square().sum() for g in each]) for each in (change, right)])
     )
@@ -141,14 +136,10 @@ def _relative_error(x: OuterVariables, loose: Estimate, tight: Estimate) -> floa
         further = [pull_back(x.sources, parameters, each[:cut]) for each in (change, right)]
     except RuntimeError:
         return float(by_input.max())
-    sizes = [
-        norm(
-            x.point.gradient(
-                x.ranks.mean_each([a + b.to_dense() for a, b in zip(each[cut:], more, strict=True)])
-            )
-        )
-        for each, more in zip((change, right), further, strict=True)
-    ]
+    sizes = []
+    for each, more in zip((change, right), further, strict=True):
+        egrads = [a + b.to_dense() for a, b in zip(each[cut:], more, strict=True)]
+        sizes.append(norm(x.point.gradient(x.ranks.mean_each(egrads))))
     return float((sizes[0] / sizes[1]).nan_to_num(0, 1))
 
 
