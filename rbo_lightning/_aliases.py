@@ -17,22 +17,18 @@ _ALIASES = {
     "parts": "solvers._part",
     "tangent": "manifolds._point",
 }
-_PREFIX = f"{__package__}."
+_HOMES = {f"{__package__}.{alias}": f"{__package__}.{home}" for alias, home in _ALIASES.items()}
 
 
 class _AliasImporter:
     def find_spec(self: Any, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
-        return (
-            ModuleSpec(name, self) if name.startswith(_PREFIX) and name[len(_PREFIX) :] in _ALIASES else None
-        )
+        return ModuleSpec(name, self) if name in _HOMES else None
 
     def create_module(self, spec: ModuleSpec) -> None:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        sys.modules[module.__name__] = importlib.import_module(
-            _PREFIX + _ALIASES[module.__name__[len(_PREFIX) :]]
-        )
+        sys.modules[module.__name__] = importlib.import_module(_HOMES[module.__name__])
 
 
 sys.meta_path.append(_AliasImporter())

@@ -16,10 +16,10 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from .._devices import has_float64
 from .._experiment.callbacks import Processes
+from .._experiment.job import quiet_trainer
 from ..errors import ConfigurationError, ConvergenceWarning
 from ..module import BilevelModule
-from ..module._patches.internals import use_available_backend
-from .problems import CASES, Ridge, make_batch, with_dropout_inside
+from .problems import CASES, INEXACT, Ridge, make_batch, with_dropout_inside
 
 _STEPS = 2
 # On the change in the parameters. The CPU's float32 stays ten times below its limit.
@@ -55,7 +55,7 @@ class DeviceCheck:
 
     def __init__(self, accelerator: Any, devices: Any) -> None:
         try:
-            strategy: Any = _trainer(accelerator=accelerator, devices=devices).strategy
+            strategy: Any = quiet_trainer(accelerator=accelerator, devices=devices).strategy
         except (ValueError, TypeError) as error:
             raise ConfigurationError(str(error)) from error
         self.devices: list[torch.device] = getattr(strategy, "parallel_devices", [strategy.root_device])
@@ -65,11 +65,11 @@ class DeviceCheck:
         self._dtypes = [torch.float32, torch.float64] if has_float64(first) else [torch.float32]
 
     def findings(self) -> Iterator[Finding]:
-        for name, case in CASES.items():
-            wanted = _change(case.make)
+        for name, make in CASES.items():
+            wanted = _change(make)
             for dtype in self._dtypes:
-                limit = _LIMITS[dtype] if case.exact or dtype == torch.float64 else _LOOSE_LIMIT
-                yield _judge(name, dtype, limit, partial(_error, wanted, case.make, dtype, **self._one))
+                limit = _LOOSE_LIMIT if name in INEXACT and dtype != torch.float64 else _LIMITS[dtype]
+                yield _judge(name, dtype, limit, partial(_error, wanted, make, dtype, **self._one))
         wanted, single = _change(Ridge), torch.float32
         mixed = partial(_error, wanted, Ridge, single, precision="bf16-mixed", **self._one)
         yield _judge("mixed precision", "bf16-mixed", _LOOSE_LIMIT, mixed)
@@ -121,7 +121,8 @@ def _fit(
     torch.manual_seed(0)
     module = make()
     batch = [x.to(dtype) for x in (make_batch(3) if module.per_task else make_batch())]
-    start, trainer = _flat(module.to(dtype)), _trainer(**settings)
+    usual = {"accelerator": "cpu", "max_steps": _STEPS, "callbacks": Processes()}
+    start, trainer = _flat(module.to(dtype)), quiet_trainer(**usual | settings)
     if trainer.world_size == 1:
         loader: DataLoader = DataLoader([batch], batch_size=None)  # type: ignore[arg-type]
     else:  # pairs of samples, one for each level
@@ -137,13 +138,3 @@ def _join(pairs: list[tuple[Tensor, ...]]) -> list[Tensor]:
 
 def _flat(module: BilevelModule) -> Tensor:
     return torch.cat([x.detach().cpu().double().flatten() for x in module.parameters()])
-
-
-def _trainer(**settings: Any) -> Trainer:
-    quiet: dict[str, Any] = dict.fromkeys(
-        ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
-    )
-    usual: dict[str, Any] = {"accelerator": "cpu", "max_steps": _STEPS, "callbacks": Processes()}
-    trainer = Trainer(**usual | quiet | settings)
-    use_available_backend(trainer)
-    return trainer

@@ -1,7 +1,6 @@
 """The problems. Each is made in float64 on the CPU, from the random state that it finds."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -12,17 +11,10 @@ from torch import Tensor, nn
 from .. import linalg, manifolds, methods, optim, solvers
 from ..methods._method import Method
 from ..module import BilevelModule
+from ..problem._hooks import Variables
 
-Variables = dict[str, Tensor]
 Batch = tuple[Tensor, Tensor]
 _SAMPLES, _FEATURES = 32, 8
-
-
-@dataclass(frozen=True)
-class Case:
-    make: Callable[[], BilevelModule]
-    exact: bool = True
-    """False where a method picks its own tolerances, which depend on the dtype."""
 
 
 def make_batch(*tasks: int) -> Batch:
@@ -111,32 +103,30 @@ class _Attention(nn.MultiheadAttention):
         return super().forward(x, x, x, need_weights=False)
 
 
-def _ridge(method: Callable[[], Method], exact: bool = True) -> Case:
-    return Case(lambda: Ridge(method()), exact)
-
-
-CASES = {
-    "Stiefel": Case(lambda: Nearest(manifolds.Stiefel(), 5, 3)),
-    "Grassmann": Case(lambda: Nearest(manifolds.Grassmann(), 5, 2, view=lambda x: x @ x.mT)),
-    "SPD": Case(lambda: Nearest(manifolds.SPD(), 3, 3, view=linalg.logm)),
-    "Sphere": Case(lambda: Nearest(manifolds.Sphere(), 5)),
-    "Simplex": Case(lambda: Nearest(manifolds.Simplex(), 5, view=torch.log)),
-    "DoublyStochastic": Case(lambda: Nearest(manifolds.DoublyStochastic(), 3, 3, view=torch.log)),
-    "PoincareBall": Case(lambda: Nearest(geoopt.PoincareBall(), 4)),
-    "Lorentz": Case(lambda: Nearest(geoopt.Lorentz(), 4)),
-    "convolution": Case(lambda: Code(partial(nn.Conv2d, 4, 8, 3))),
-    "recurrent layer": Case(lambda: Code(partial(nn.LSTM, _FEATURES, 8))),
-    "attention": Case(lambda: Code(partial(_Attention, _FEATURES, 2))),
-    "per-task": Case(lambda: Ridge(per_task=True)),
-    "Auto": _ridge(methods.Auto, exact=False),
-    "Auto, L-BFGS": _ridge(partial(methods.Auto, full_batch=True), exact=False),
-    "Newton": _ridge(methods.Newton, exact=False),
-    "AdaRHD": _ridge(methods.AdaRHD, exact=False),
-    "QNBO": _ridge(methods.QNBO, exact=False),
-    "RHGD": _ridge(partial(methods.RHGD, outer_lr=0.1, inner_lr=0.1)),
-    "RieSBO": _ridge(partial(methods.RieSBO, outer_lr=0.1, inner_lr=0.1, batch_size=8)),
-    "LookAhead": _ridge(partial(methods.LookAhead, inner=solvers.SGD(0.1), outer_lr=0.01)),
+CASES: dict[str, Callable[[], BilevelModule]] = {
+    "Stiefel": lambda: Nearest(manifolds.Stiefel(), 5, 3),
+    "Grassmann": lambda: Nearest(manifolds.Grassmann(), 5, 2, view=lambda x: x @ x.mT),
+    "SPD": lambda: Nearest(manifolds.SPD(), 3, 3, view=linalg.logm),
+    "Sphere": lambda: Nearest(manifolds.Sphere(), 5),
+    "Simplex": lambda: Nearest(manifolds.Simplex(), 5, view=torch.log),
+    "DoublyStochastic": lambda: Nearest(manifolds.DoublyStochastic(), 3, 3, view=torch.log),
+    "PoincareBall": lambda: Nearest(geoopt.PoincareBall(), 4),
+    "Lorentz": lambda: Nearest(geoopt.Lorentz(), 4),
+    "convolution": lambda: Code(partial(nn.Conv2d, 4, 8, 3)),
+    "recurrent layer": lambda: Code(partial(nn.LSTM, _FEATURES, 8)),
+    "attention": lambda: Code(partial(_Attention, _FEATURES, 2)),
+    "per-task": lambda: Ridge(per_task=True),
+    "Auto": lambda: Ridge(methods.Auto()),
+    "Auto, L-BFGS": lambda: Ridge(methods.Auto(full_batch=True)),
+    "Newton": lambda: Ridge(methods.Newton()),
+    "AdaRHD": lambda: Ridge(methods.AdaRHD()),
+    "QNBO": lambda: Ridge(methods.QNBO()),
+    "RHGD": lambda: Ridge(methods.RHGD(outer_lr=0.1, inner_lr=0.1)),
+    "RieSBO": lambda: Ridge(methods.RieSBO(outer_lr=0.1, inner_lr=0.1, batch_size=8)),
+    "LookAhead": lambda: Ridge(methods.LookAhead(inner=solvers.SGD(0.1), outer_lr=0.01)),
 }
+# These methods pick their own tolerances, which depend on the dtype.
+INEXACT = ("Auto", "Auto, L-BFGS", "Newton", "AdaRHD", "QNBO")
 
 
 def with_dropout_inside() -> BilevelModule:

@@ -24,7 +24,7 @@ from .arguments import Arguments, expose_user_modules, split_arguments
 from .configs import as_first_released, as_trained, config_name
 from .console import causes, quieten
 from .parser import Parser, explain
-from .saved_run import SavedRun, compare_model
+from .saved_run import compare_model, stored_run
 from .selection import Criterion
 
 _TRAINER_DEFAULTS = {"default_root_dir": "runs", "log_every_n_steps": 1, "enable_model_summary": False}
@@ -49,7 +49,6 @@ class Experiment(LightningCLI):
         self._arguments = arguments
         self._trains = command in ("run", "fit")
         self._checkpoint: dict[str, Any] = {}
-        self._saved: SavedRun | None = None
         super().__init__(
             trainer_defaults=_TRAINER_DEFAULTS,
             seed_everything_default=0,
@@ -59,13 +58,6 @@ class Experiment(LightningCLI):
             # A BilevelModule records its own arguments, whoever constructs it.
             load_from_checkpoint_support=False,
         )
-
-    @property
-    def name(self) -> str:
-        if self._saved:
-            return self._saved.name
-        configs = self._arguments.configs
-        return config_name(configs[0]) if configs else type(self.model).__name__
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_argument(
@@ -89,14 +81,12 @@ class Experiment(LightningCLI):
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         given = self._arguments
-        before, after = [], list(given.overrides)
+        after = list(given.overrides)
         if given.checkpoint:
             after.append(f"--ckpt_path={given.checkpoint}")
             self._checkpoint = read(given.checkpoint)
-            self._saved = SavedRun.stored_in(self._checkpoint)
-        if self._saved:
-            inherited = self._saved.inherited(with_placement=self._trains and not given.configs)
-            before.append(f"--config={yaml.safe_dump(inherited)}")
+        self.name, inherited = stored_run(self._checkpoint, with_placement=self._trains and not given.configs)
+        before = [f"--config={yaml.safe_dump(inherited)}"] if inherited else []
 
         def parse(configs: Sequence[Path]) -> Any:
             return parser.parse_args([*before, *(f"--config={path}" for path in configs), *after])
@@ -139,6 +129,8 @@ class Experiment(LightningCLI):
             self.model.configure_optimizers = partial(_configure_optimizers, self.model, optimizer, scheduler)
 
     def after_instantiate_classes(self) -> None:
+        configs = self._arguments.configs
+        self.name = self.name or (config_name(configs[0]) if configs else type(self.model).__name__)
         compare_model(self.model, self._checkpoint)
         if self._trains and self._checkpoint:
             require_resumable(self._checkpoint)

@@ -5,7 +5,6 @@ import time
 from pathlib import Path
 from typing import Any
 
-import torch
 import yaml
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint
@@ -15,11 +14,10 @@ from .._storage.atomic import write_atomically
 from ..module._patches.loaders import is_replayable, keeps_position
 from .console import lost_peer, quieten, tell
 from .logger import RunLog
-from .saved_run import SavedRun
-from .tables import report_tables
+from .saved_run import store_run
+from .workload import send_back
 
 LAST_CHECKPOINT = Path("checkpoints", "last.ckpt")
-STEPS = "rbo/steps"
 UNSAVED = "rbo/unsaved"
 # Resuming within an epoch is inexact if the data keeps no position, but beats losing this much work.
 _LONGEST_UNSAVED_SECONDS = 600.0
@@ -28,20 +26,19 @@ _LONGEST_UNSAVED_SECONDS = 600.0
 class Record(Callback):
     """Saves the settings beside the log and inside every checkpoint, and what was read from tables."""
 
-    def __init__(self, run: SavedRun, log: RunLog) -> None:
-        self._run = run
-        self._log = log
+    def __init__(self, name: str, settings: dict[str, Any], log: RunLog) -> None:
+        self._name, self._settings, self._log = name, settings, log
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self._log.number = trainer.strategy.broadcast(self._log.version)
         if trainer.is_global_zero and not (self._log.folder / "config.yaml").exists():
-            settings = yaml.safe_dump(self._run.settings, sort_keys=False, allow_unicode=True)
-            write_atomically(self._log.folder / "config.yaml", f"# {self._run.name}\n{settings}".encode())
+            settings = yaml.safe_dump(self._settings, sort_keys=False, allow_unicode=True)
+            write_atomically(self._log.folder / "config.yaml", f"# {self._name}\n{settings}".encode())
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.is_global_zero:
             with self._log.saving():
-                report_tables(self._log.folder)
+                self._log.report_tables()
 
     on_validation_start = on_test_start = on_predict_start = on_train_start
 
@@ -54,7 +51,7 @@ class Record(Callback):
         self._log.training = False
 
     def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict) -> None:
-        self._run.store(checkpoint)
+        store_run(checkpoint, self._name, self._settings)
 
     def on_load_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict) -> None:
         # A ModelCheckpoint forgets its best score in a new folder, which every resumed run has.
@@ -64,10 +61,6 @@ class Record(Callback):
                 if not trainer.strategy.broadcast(os.path.isfile(state["best_model_path"])):
                     state.update(callback.state_dict())
                 state["dirpath"] = callback.dirpath
-
-    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        # Of the Trainer's state, only these metrics come back from spawned processes.
-        trainer.callback_metrics[STEPS] = torch.tensor(trainer.global_step, device="cpu")
 
 
 class Processes(Callback):
@@ -114,7 +107,7 @@ class LastCheckpoint(Checkpoint):
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not self._save(trainer):
-            trainer.callback_metrics[UNSAVED] = torch.tensor(1, device="cpu")
+            send_back(trainer, UNSAVED, 1)
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
         if self._has_saved and trainer.is_global_zero and not isinstance(exception, Exception):
@@ -134,7 +127,7 @@ class LastCheckpoint(Checkpoint):
         with self._log.saving():
             trainer.save_checkpoint(self.path, weights_only=False)
             return True
-        trainer.strategy.barrier()  # the other ranks wait at the end of save_checkpoint
+        trainer.strategy.barrier()  # the other processes wait at the end of save_checkpoint
         return False
 
 

@@ -129,7 +129,7 @@ def _mappings(node: yaml.Node, section: str, seen: set[yaml.Node]) -> Iterator[t
 
 
 def _check_keys(mapping: yaml.MappingNode, section: str, path: Path) -> None:
-    """Refuse what the parser would drop in silence, or blame on the wrong key."""
+    """Refuse what the parser would drop without a word, or blame on the wrong key."""
     names = [str(key.value) for key, _ in mapping.value]
     for index, (name, (key, value)) in enumerate(zip(names, mapping.value, strict=True)):
         place = f"{path}, line {key.start_mark.line + 1}"

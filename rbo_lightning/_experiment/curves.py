@@ -1,9 +1,9 @@
 """The plot of a run's logged figures against the outer step."""
 
 import csv
-import io
 import math
 from collections import defaultdict
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -60,9 +60,7 @@ def draw_curves(curves: Curves, title: str) -> Figure:
 
 
 def save_figure(figure: Figure, path: Path) -> None:
-    image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=110)
-    write_atomically(path, image.getbuffer())
+    write_atomically(path, partial(figure.savefig, format="png", dpi=110))
 
 
 def _draw_panel(axes: Axes, quantity: str, stages: Curves) -> None:

@@ -3,8 +3,7 @@
 import time
 import warnings
 from collections.abc import Iterable
-from contextlib import suppress
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,21 +12,19 @@ from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar
 from lightning.pytorch.utilities.model_helpers import is_overridden
 from lightning_utilities import apply_to_collection
 
+from .._storage.atomic import write_atomically
 from ..errors import BilevelError, ConfigurationError
-from ..module._checkpoint_io import save_tensors
 from ..module._patches.internals import use_available_backend
 from .arguments import Arguments
 from .build import Experiment
-from .callbacks import LAST_CHECKPOINT, STEPS, UNSAVED, LastCheckpoint, Processes, Record
+from .callbacks import LAST_CHECKPOINT, UNSAVED, LastCheckpoint, Processes, Record
 from .console import causes
 from .logger import RunLog
 from .placement import place
 from .progress import StepBar
 from .result import headline, write_result
-from .saved_run import SavedRun
 from .selection import BestCheckpoint, StageCheckpoint
-from .tables import report_tables
-from .workload import TOTAL_BATCH, Workload, describe_workload
+from .workload import Workload, describe_workload
 
 _LOADERS = {"run": "train", "fit": "train", "validate": "val", "test": "test", "predict": "predict"}
 
@@ -43,8 +40,7 @@ def run(command: str, arguments: Arguments) -> None:
         if job.trainer.is_global_zero:
             if any(isinstance(cause, OSError) for cause in causes(error)):  # as when a callback cannot write
                 job.print_figures()
-            with suppress(OSError):
-                job.log.folder.rmdir()  # succeeds only if the run failed before it wrote anything
+            job.log.drop_empty_folder()
         raise
     if job.trainer.is_global_zero:
         job.report(time.monotonic() - started)
@@ -54,7 +50,7 @@ class _Job:
     def __init__(self, experiment: Experiment, command: str) -> None:
         self.experiment = experiment
         self.command = command
-        self.log = RunLog(root_folder(experiment), experiment.name)
+        self.log = RunLog(experiment.trainer_settings["default_root_dir"], experiment.name)
         self.trainer = _make_trainer(experiment, self.log, _LOADERS[command])
         self.checkpoint: str | None = experiment.config["ckpt_path"]
         self.metrics: dict[str, float] = {}
@@ -75,7 +71,7 @@ class _Job:
         if self.command == "predict":
             predictions = self._call("predict", self.checkpoint, return_predictions=True)
             plain = apply_to_collection(predictions, torch.Tensor, _plain_tensor)
-            save_tensors(plain, self.log.folder / "predictions.pt")
+            write_atomically(self.log.folder / "predictions.pt", partial(torch.save, plain))
         else:
             self._call(self.command, self.checkpoint, verbose=False)
 
@@ -113,7 +109,7 @@ class _Job:
         unsaved = self.metrics.pop(UNSAVED, None)
         with self.log.saving():
             self._write_results(seconds)
-            report_tables(self.log.folder)
+            self.log.report_tables()
         if unsaved or self.log.failures:
             self.print_figures()
             raise BilevelError(f"The run has finished, but not all its files are saved in {self.log.folder}.")
@@ -128,33 +124,23 @@ class _Job:
             print(figure, flush=True)
 
     def _write_results(self, seconds: float) -> None:
-        steps, total_batch = self.metrics.pop(STEPS, None), self.metrics.pop(TOTAL_BATCH, None)
+        workload = describe_workload(self.trainer, self.metrics)
         write_result(
             self.log.folder / "result.json",
             self.metrics,
             name=self.experiment.name,
             command=self.command,
-            steps=None if steps is None else int(steps),
             seconds=round(seconds, 3),
             seed=self.experiment.settings["seed_everything"],
-            processes=self.trainer.world_size,
-            **describe_workload(self.trainer, total_batch),
+            **workload,
             checkpoint=self.checkpoint,
-            resumed_from=None if steps is None else self.experiment.config["ckpt_path"],
+            resumed_from=None if workload["steps"] is None else self.experiment.config["ckpt_path"],
         )
-        figure = headline(self.metrics)
-        if steps and self.log.file.is_file():
+        if workload["steps"] and self.log.file.is_file():
             from .curves import draw_curves, read_curves, save_figure  # matplotlib loads slowly
 
-            title = ": ".join(filter(None, [self.experiment.name, figure]))
+            title = ": ".join(filter(None, [self.experiment.name, headline(self.metrics)]))
             save_figure(draw_curves(read_curves(self.log.file), title), self.log.folder / "curves.png")
-
-
-def root_folder(experiment: Experiment) -> str:
-    root = str(experiment.trainer_settings["default_root_dir"] or "runs")
-    if "://" in root:
-        raise ConfigurationError(f"--trainer.default_root_dir must be a local or mounted folder, not {root}.")
-    return str(Path(root).expanduser())
 
 
 def _make_trainer(experiment: Experiment, log: RunLog, stage: str) -> Trainer:
@@ -164,7 +150,7 @@ def _make_trainer(experiment: Experiment, log: RunLog, stage: str) -> Trainer:
         *_as_list(settings["callbacks"]),
         Processes(),
         Workload(placement.reason),
-        Record(SavedRun(experiment.name, experiment.settings), log),
+        Record(experiment.name, experiment.settings, log),
     ]
     # Spawned processes hand back the best path of the first checkpoint callback only.
     callbacks.sort(key=lambda callback: isinstance(callback, ModelCheckpoint) and not callback.monitor)
@@ -198,3 +184,11 @@ def _as_list(setting: Any) -> list[Any]:
 def _plain_tensor(tensor: torch.Tensor) -> torch.Tensor:
     """Without its manifold, which `weights_only=True` would not load."""
     return tensor.detach().as_subclass(torch.Tensor).to("cpu", copy=True)
+
+
+def quiet_trainer(**settings: Any) -> Trainer:
+    """One that prints and saves nothing."""
+    off = ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary")
+    trainer = Trainer(**settings | dict.fromkeys(off, False))
+    use_available_backend(trainer)
+    return trainer

@@ -5,19 +5,21 @@ import io
 import itertools
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.utilities import rank_zero_only
 
-from .._storage.atomic import writing
+from .._storage.atomic import write_atomically, writing
 from .._storage.spreadsheet import format_rows, read_cell, write_records
-from ..errors import BilevelError
+from ..data._files.account import ACCOUNTS
+from ..errors import BilevelError, ConfigurationError
 from .console import tell
 
 _FLUSH_SECONDS = 5.0
+_PRINTED_COLUMNS = 20
 
 
 class RunLog(CSVLogger):
@@ -27,8 +29,12 @@ class RunLog(CSVLogger):
     processes (the test after the fit) starts to log.
     """
 
-    def __init__(self, root: str, name: str) -> None:
-        super().__init__(root, name=name.replace("/", "-").strip(".") or "run", version=0)
+    def __init__(self, root: object, name: str) -> None:
+        if "://" in (root := str(root or "runs")):
+            raise ConfigurationError(
+                f"--trainer.default_root_dir must be a local or mounted folder, not {root}."
+            )
+        super().__init__(Path(root).expanduser(), name=name.replace("/", "-").strip(".") or "run", version=0)
         self.number = 0
         self.training = False
         """Whether steps remain, which a run that cannot write should not go on to take."""
@@ -60,11 +66,24 @@ class RunLog(CSVLogger):
             taken = [x.name.removeprefix("version_") for x in Path(self.root_dir).glob("version_*")]
             for number in itertools.count(max(map(int, filter(str.isdecimal, taken)), default=-1) + 1):
                 self.number = number
-                try:
-                    self.folder.mkdir()
-                except FileExistsError:
-                    continue
-                return
+                with suppress(FileExistsError):
+                    return self.folder.mkdir()
+
+    def drop_empty_folder(self) -> None:
+        """For a run that failed before it wrote anything."""
+        with suppress(OSError):
+            self.folder.rmdir()
+
+    def report_tables(self) -> None:
+        """Print and store what is new of the tables read. The file remembers, as a spawned process may read."""
+        file = self.folder / "tables.txt"
+        for account in ACCOUNTS.values():
+            stored = file.read_text("utf-8") if file.exists() else ""
+            text = "\n".join([*account.lines(), *(f"  warning: {x}" for x in account.doubts), ""])
+            text = text.encode(errors="replace").decode()  # a path need not be valid Unicode
+            if text not in stored:
+                tell("\n".join(account.lines(_PRINTED_COLUMNS)))
+                write_atomically(file, (stored + text).encode())
 
     @contextmanager
     def saving(self) -> Iterator[None]:

@@ -2,20 +2,19 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, field
-from itertools import islice
 from typing import Any
 
-import torch
 from lightning.pytorch.accelerators import CUDAAccelerator, MPSAccelerator
 from lightning.pytorch.plugins import environments
 from lightning.pytorch.strategies import ParallelStrategy
 from lightning.pytorch.utilities.model_helpers import is_overridden
+from lightning.pytorch.utilities.seed import isolate_rng
 from torch import Tensor
 
 from .._devices import unsupported
 from ..data import EpisodicDataModule, FullBatchDataModule
 from ..errors import BilevelError
-from ..module._patches import random_state
+from ..module._patches.loaders import first_batches
 from ..problem._batches import tensors_in
 from .build import Experiment
 
@@ -98,23 +97,15 @@ def _first_batch(experiment: Experiment, stage: str) -> list[Tensor]:
     source = experiment.datamodule or experiment.model
     if isinstance(source, EpisodicDataModule) or not is_overridden(f"{stage}_dataloader", source):
         return []  # episodes of images are float32, and setting them up may take minutes
-    cpu = torch.device("cpu")
-    state = random_state.capture(cpu)
-    try:
-        # The run itself reports what is wrong with the data, and a loader may need the Trainer.
-        with suppress(BilevelError, AttributeError, RuntimeError):
-            if not isinstance(source, FullBatchDataModule):
-                twins = experiment.parser.instantiate(experiment.config)
-                source = twins.get("data") or twins["model"]
-            source.prepare_data()
-            source.setup({"train": "fit", "val": "validate"}.get(stage, stage))
-            loaders = getattr(source, f"{stage}_dataloader")()
-            loaders = list(loaders.values()) if isinstance(loaders, dict) else loaders
-            several = isinstance(loaders, list | tuple)
-            return tensors_in([list(islice(x, 1)) for x in (loaders if several else [loaders])])
-        return []
-    finally:
-        random_state.restore(state, cpu)
+    # The run itself reports what is wrong with the data, and a loader may need the Trainer.
+    with isolate_rng(include_cuda=False), suppress(BilevelError, AttributeError, RuntimeError):
+        if not isinstance(source, FullBatchDataModule):
+            twins = experiment.parser.instantiate(experiment.config)
+            source = twins.get("data") or twins["model"]
+        source.prepare_data()
+        source.setup({"train": "fit", "val": "validate"}.get(stage, stage))
+        return tensors_in(first_batches(getattr(source, f"{stage}_dataloader")(), 1))
+    return []
 
 
 def _stored_entries(tensor: Tensor) -> int:

@@ -38,15 +38,10 @@ class StepBar(ProgressBar):
         self._describe()
         self._close()
 
-    def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if trainer.state.fn == "validate":
-            self._open("validate", sum(trainer.num_val_batches), "batch")  # type: ignore[arg-type]
-
-    def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._open("test", sum(trainer.num_test_batches), "batch")
-
-    def on_predict_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._open("predict", sum(trainer.num_predict_batches), "batch")
+    def _begin_evaluation(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if (command := trainer.state.fn) is not None and command != "fit":
+            stage = "val" if command == "validate" else command.value
+            self._open(command.value, sum(getattr(trainer, f"num_{stage}_batches")), "batch")
 
     def _count_batch(self, trainer: Trainer, *_: Any, **__: Any) -> None:
         if self._bar is not None and trainer.state.fn != "fit":
@@ -56,6 +51,7 @@ class StepBar(ProgressBar):
         if trainer.state.fn != "fit":
             self._close()
 
+    on_validation_start = on_test_start = on_predict_start = _begin_evaluation
     on_validation_batch_end = on_test_batch_end = on_predict_batch_end = _count_batch
     on_validation_end = on_test_end = on_predict_end = _end_evaluation
 

@@ -1,7 +1,6 @@
 """result.json, and the one figure that sums a run up."""
 
 import json
-import math
 import platform
 from collections.abc import Mapping
 from importlib.metadata import version
@@ -16,18 +15,17 @@ INTERVAL_SUFFIX = "_ci95"
 _ENGINE_PREFIXES = ("outer_loss", "inner_", "linear_", "idle_", "hypergradient_")
 
 
+def write_json(path: Path, **entries: Any) -> None:
+    """Strict JSON, in which a number that is not finite is null. It ends with the libraries' versions."""
+    strict = json.loads(json.dumps(entries | {"versions": versions()}), parse_constant=lambda _: None)
+    write_atomically(path, (json.dumps(strict, indent=2) + "\n").encode())
+
+
 def write_result(path: Path, metrics: Mapping[str, float], **facts: Any) -> None:
-    """Write strict JSON, in which a figure that is not finite is null."""
     figures = dict(sorted(metrics.items()))
-    oracles = {name: int(figures.pop(name)) for name in list(figures) if name.startswith("oracles/")}
-    result = {
-        "format_version": FORMAT_VERSION,
-        "metrics": {name: value if math.isfinite(value) else None for name, value in figures.items()},
-        "oracles": {name.removeprefix("oracles/"): count for name, count in oracles.items()},
-        **facts,
-        "versions": versions(),
-    }
-    write_atomically(path, (json.dumps(result, indent=2, allow_nan=False) + "\n").encode())
+    counted = [name for name in figures if name.startswith("oracles/")]
+    oracles = {name.removeprefix("oracles/"): int(figures.pop(name)) for name in counted}
+    write_json(path, format_version=FORMAT_VERSION, metrics=figures, oracles=oracles, **facts)
 
 
 def versions() -> dict[str, str]:

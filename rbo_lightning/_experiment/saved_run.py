@@ -1,9 +1,8 @@
-"""Reading and writing checkpoints, and the settings that the command line keeps in them."""
+"""The settings that the command line keeps in a checkpoint."""
 
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 from ..errors import CheckpointError
 from ..module._checkpoint_entry import KEY, describe, entry_for
@@ -14,33 +13,19 @@ _FORMAT_VERSION = 1
 _PLACEMENT = ("accelerator", "devices", "num_nodes", "strategy", "default_root_dir")
 
 
-@dataclass
-class SavedRun:
-    """The name and the settings of the run that wrote a checkpoint."""
+def store_run(checkpoint: dict[str, Any], name: str, settings: dict[str, Any]) -> None:
+    checkpoint[_KEY] = {"format_version": _FORMAT_VERSION, "name": name, "settings": settings}
 
-    name: str
-    settings: dict[str, Any]
 
-    def store(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[_KEY] = {"format_version": _FORMAT_VERSION, "name": self.name, "settings": self.settings}
-
-    def inherited(self, with_placement: bool) -> dict[str, Any]:
-        trainer = {
-            key: value
-            for key, value in self.settings["trainer"].items()
-            if with_placement or key not in _PLACEMENT
-        }
-        return {**self.settings, "trainer": trainer}
-
-    @classmethod
-    def stored_in(cls, checkpoint: dict[str, Any]) -> Self | None:
-        """None if the command line did not write the checkpoint."""
-        if _KEY not in checkpoint:
-            return None
-        stored = checkpoint[_KEY]
-        if stored["format_version"] > _FORMAT_VERSION:
-            raise CheckpointError("The checkpoint comes from a newer rbo-lightning. Upgrade to read it.")
-        return cls(stored["name"], stored["settings"])
+def stored_run(checkpoint: dict[str, Any], with_placement: bool) -> tuple[str, dict[str, Any]]:
+    """The name and the settings of the run that wrote it. Both are empty if the command line did not."""
+    if (stored := checkpoint.get(_KEY)) is None:
+        return "", {}
+    if stored["format_version"] > _FORMAT_VERSION:
+        raise CheckpointError("The checkpoint comes from a newer rbo-lightning. Upgrade to read it.")
+    settings = stored["settings"]
+    trainer = {key: x for key, x in settings["trainer"].items() if with_placement or key not in _PLACEMENT}
+    return stored["name"], settings | {"trainer": trainer}
 
 
 def compare_model(model: object, checkpoint: dict[str, Any]) -> None:

@@ -9,8 +9,12 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from ..data import FullBatchDataModule
 from .console import tell
 
-# Of the Trainer's state, only its metrics come back from spawned processes.
-TOTAL_BATCH = "rbo/total_batch"
+_STEPS, _TOTAL_BATCH = "rbo/steps", "rbo/total_batch"
+
+
+def send_back(trainer: Trainer, name: str, value: float) -> None:
+    """Of the Trainer's state, only its metrics come back from spawned processes."""
+    trainer.callback_metrics[name] = torch.tensor(value, device="cpu")
 
 
 class Workload(Callback):
@@ -35,8 +39,9 @@ class Workload(Callback):
         self._tell(trainer, f"; a step takes {batch}")
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        send_back(trainer, _STEPS, trainer.global_step)
         if self._total is not None:
-            trainer.callback_metrics[TOTAL_BATCH] = torch.tensor(self._total, device="cpu")
+            send_back(trainer, _TOTAL_BATCH, self._total)
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.state.fn != "fit":
@@ -52,22 +57,22 @@ class Workload(Callback):
         self._told = True
 
 
-def describe_workload(trainer: Trainer, total_batch: float | None) -> dict[str, Any]:
-    """For result.json, with the value that was logged as `TOTAL_BATCH`."""
+def describe_workload(trainer: Trainer, metrics: dict[str, float]) -> dict[str, Any]:
+    """For result.json. It takes what `Workload` has sent back out of `metrics`."""
+    sent = {name: metrics.pop(name) for name in (_STEPS, _TOTAL_BATCH) if name in metrics}
+    counts = {name: "all" if x == math.inf else int(x) for name, x in sent.items()}
     devices = getattr(trainer.strategy, "parallel_devices", None) or [trainer.strategy.root_device]
     return {
+        "steps": counts.get(_STEPS),
+        "processes": trainer.world_size,
         "accelerator": devices[0].type,
         "devices": list(map(str, devices)) * trainer.num_nodes,
-        "total_batch": None
-        if total_batch is None
-        else "all"
-        if total_batch == math.inf
-        else int(total_batch),
+        "total_batch": counts.get(_TOTAL_BATCH),
     }
 
 
 def _batch_of(loader: Any) -> tuple[int | None, str]:
-    """The size of one rank's batch, if the loader tells it, and its unit."""
+    """The size of one process's batch, if the loader tells it, and its unit."""
     if isinstance(loader, dict | list | tuple) and loader:
         sizes = [_batch_of(x)[0] for x in (loader.values() if isinstance(loader, dict) else loader)]
         return None if None in sizes else sum(filter(None, sizes)), "sample"

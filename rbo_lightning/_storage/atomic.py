@@ -2,9 +2,10 @@
 
 import errno
 import glob
+import io
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
@@ -44,6 +45,10 @@ def atomic_stream(path: Path) -> Iterator[IO[bytes]]:
             draft.unlink()
 
 
-def write_atomically(path: Path, content: bytes | memoryview) -> None:
+def write_atomically(path: Path, content: bytes | memoryview | Callable[[IO[bytes]], object]) -> None:
+    """`content` may be a function that writes to a stream, such as `partial(torch.save, tensors)`."""
+    if callable(content):  # through memory, since a library may hide the system's error behind its own
+        content(buffer := io.BytesIO())
+        content = buffer.getbuffer()
     with writing(path), atomic_stream(path) as stream:
         stream.write(content)

@@ -1,12 +1,14 @@
-"""Writing CSV files in which a spreadsheet takes no text for a formula."""
+"""Writing tables in which a spreadsheet takes no text for a formula."""
 
 import csv
+import importlib.util
 import io
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
+from ..errors import ConfigurationError
 from .atomic import write_atomically
 
 # Our own mark counts too, so that removing one apostrophe always gives the text back.
@@ -25,6 +27,10 @@ _REINTERPRETED = re.compile(
 )
 # A spreadsheet shows these just as they were written.
 _PLAIN_INTEGER = re.compile(r"0|[1-9][0-9]{0,10}")
+# Names that promise a format which we do not write. Any other gets CSV.
+_OTHER_FORMATS = (
+    ".xls .xlsm .xlsb .ods .numbers .json .jsonl .parquet .feather .html .xml .pdf .png .jpg .zip .gz"
+)
 
 
 def _without_formula(text: str) -> str:
@@ -60,9 +66,42 @@ def write_records(path: Path, columns: Sequence[str], records: Iterable[Mapping[
     write_atomically(path, format_rows([columns, *(map(x.get, columns) for x in records)]).encode())
 
 
+def is_workbook(path: Path) -> bool:
+    return path.suffix.lower() == ".xlsx"
+
+
+def check_format(path: Path) -> None:
+    """Refuse a name that `write_names` cannot live up to."""
+    if path.suffix.lower() in _OTHER_FORMATS.split():
+        raise ConfigurationError(f"{path.suffix} files cannot be written. Name a .csv, .tsv or .xlsx file.")
+    if is_workbook(path) and importlib.util.find_spec("openpyxl") is None:
+        raise ConfigurationError(
+            f"Writing {path} needs openpyxl. Run `pip install openpyxl`, or name a .csv file."
+        )
+
+
 def write_names(path: Path, columns: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
     """A table of the user's own files and labels, which a spreadsheet shows as they were spelt."""
+    if is_workbook(path):
+        return _write_workbook(path, [columns, *rows])
     dialect = "excel-tab" if path.suffix.lower() == ".tsv" else "excel"
     text = format_rows([columns], dialect=dialect) + format_rows(rows, names=True, dialect=dialect)
     # Without a byte-order mark Excel reads UTF-8 in a legacy code page; ASCII is the same in both.
     write_atomically(path, text.encode("ascii" if text.isascii() else "utf-8-sig", "backslashreplace"))
+
+
+def _write_workbook(path: Path, rows: Iterable[Iterable[object]]) -> None:
+    """Its cells have types, so names need no mark."""
+    from openpyxl import Workbook
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+
+    book = Workbook()
+    for row, values in enumerate(rows, 1):
+        for column, value in enumerate(values, 1):
+            if isinstance(value, str):
+                text = value.encode(errors="backslashreplace").decode()
+                text = ILLEGAL_CHARACTERS_RE.sub(lambda found: ascii(found[0])[1:-1], text)
+                book.active.cell(row, column, text).data_type = "s"  # never a formula
+            else:
+                book.active.cell(row, column, value)
+    write_atomically(path, book.save)

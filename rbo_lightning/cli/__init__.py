@@ -1,38 +1,22 @@
 """The `rbo` command. Nothing imports torch until a command needs it."""
 
-import importlib
+import argparse
 import importlib.util
 import io
 import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import NamedTuple
 
 from .. import __version__
-from .._experiment.configs import DEFAULT_CONFIG
+from .._experiment.arguments import split_arguments
+from .._experiment.configs import DEFAULT_CONFIG, shipped_configs
 from .._experiment.console import exit_status, suggestion
 from ..errors import ConfigurationError
+from . import _check, _classify, _compare
 
 __all__ = ["main"]
 
-
-class _Command(NamedTuple):
-    module: str  # has `execute(command: str, arguments: list[str]) -> None`
-    summary: str
-
-
-_COMMANDS = {
-    "run": _Command("_train", "fit, test, then write result.json and a plot"),
-    "configs": _Command("_list_configs", "list the shipped configs"),
-    "classify": _Command("_classify", "label images from a few examples of each class"),
-    "compare": _Command("_compare", "run several methods on one problem, for a table and a plot"),
-    "check": _Command("_check", "check the library on this machine's GPUs against the CPU"),
-    "fit": _Command("_train", "train without testing"),
-    "validate": _Command("_train", "evaluate a checkpoint on the validation data"),
-    "test": _Command("_train", "evaluate a checkpoint on the test data"),
-    "predict": _Command("_train", "save a checkpoint's predictions"),
-}
 
 _HELP = """\
 usage: rbo COMMAND [options]
@@ -71,14 +55,50 @@ def _prepare_process() -> None:
         main_module.__spec__ = importlib.util.find_spec("..__main__", __name__)
 
 
+def _train(command: str, words: list[str]) -> None:
+    arguments = split_arguments(words)
+    names_model = any(word.split("=")[0] in ("--model", "--model.class_path") for word in words)
+    if not (arguments.configs or arguments.checkpoint or names_model or arguments.wants_help):
+        if command != "run":
+            raise ConfigurationError(f"`rbo {command}` needs --config NAME, --ckpt_path FILE or both.")
+        arguments.add_config(DEFAULT_CONFIG)
+
+    from .._experiment.job import run
+
+    run(command, arguments)
+
+
+def _list_configs(command: str, words: list[str]) -> None:
+    argparse.ArgumentParser(f"rbo {command}", description="List the shipped configs.").parse_args(words)
+    configs = shipped_configs()
+    width = max(map(len, configs), default=0)
+    for name, path in configs.items():
+        first_line = path.read_text(encoding="utf-8").partition("\n")[0]
+        print(f"{name:{width}}  {first_line.lstrip('# ') if first_line.startswith('#') else ''}".rstrip())
+
+
+_COMMANDS = {
+    "run": (_train, "fit, test, then write result.json and a plot"),
+    "configs": (_list_configs, "list the shipped configs"),
+    "classify": (_classify.execute, "label images from a few examples of each class"),
+    "compare": (_compare.execute, "run several methods on one problem, for a table and a plot"),
+    "check": (_check.execute, "check the library on this machine's GPUs against the CPU"),
+    "fit": (_train, "train without testing"),
+    "validate": (_train, "evaluate a checkpoint on the validation data"),
+    "test": (_train, "evaluate a checkpoint on the test data"),
+    "predict": (_train, "save a checkpoint's predictions"),
+}
+
+
 def _dispatch(command: str = "--help", *arguments: str) -> None:
     if command in ("-h", "--help", "help"):
-        commands = "\n".join(f"  {name:10}{entry.summary}" for name, entry in _COMMANDS.items())
+        commands = "\n".join(f"  {name:10}{summary}" for name, (_, summary) in _COMMANDS.items())
         print(_HELP.format(commands=commands, default=DEFAULT_CONFIG))
     elif command == "--version":
         print(f"rbo-lightning {__version__}")
     elif command in _COMMANDS:
-        importlib.import_module(f".{_COMMANDS[command].module}", __name__).execute(command, list(arguments))
+        execute, _ = _COMMANDS[command]
+        execute(command, list(arguments))
     elif command.startswith("-"):
         raise ConfigurationError(f"The command comes before its options, as in `rbo run {command} ...`.")
     else:

@@ -24,10 +24,8 @@ def execute(command: str, words: list[str]) -> None:
     check = DeviceCheck(options.accelerator, int(x) if (x := options.devices).isdigit() else x)
     print(", ".join(f"{name} {version}" for name, version in versions().items()))
     for device in check.devices:
-        print(
-            f"Device: {device}"
-            + (f" ({torch.cuda.get_device_name(device)})" if device.type == "cuda" else "")
-        )
+        model = f" ({torch.cuda.get_device_name(device)})" if device.type == "cuda" else ""
+        print(f"Device: {device}{model}")
     if check.devices[0].type == "cpu":
         print("No GPU is in use, so the CPU is compared with itself.")
     print(f"\n{HEADING}")

@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 from .._experiment.arguments import expose_user_modules
 from .._experiment.console import quieten, suggestion, tell
-from .._storage.spreadsheet import as_text
+from .._storage.spreadsheet import as_text, check_format, is_workbook, write_names
 from ..errors import BilevelError, ConfigurationError, DataError
-from ..report._predictions import check_format, is_workbook, write_predictions
 
 if TYPE_CHECKING:
     from ..tasks import PhotoClassifier
@@ -43,6 +42,7 @@ _OPTIONS: dict[str, tuple[str, str, dict[str, Any]]] = {
         {"action": "append", "default": [], "dest": "modules"},
     ),
 }
+_COLUMNS = ("path", "label", "probability")
 _SHEET_ENDING = "-uncertain.png"
 
 
@@ -60,7 +60,7 @@ def execute(command: str, words: list[str]) -> None:
         raise ConfigurationError(f"--output cannot be {output}. Name a CSV file.")
     check_format(output)
 
-    from ..report._uncertain import draw_least_certain
+    from ..report._pictures import draw_least_certain
     from ..tasks.few_shot._classify import label_files
 
     quieten()
@@ -79,7 +79,7 @@ def execute(command: str, words: list[str]) -> None:
     )
     rows = [(str(p.path), p.label, p.probability) for p in labelling.predictions()]
     try:
-        write_predictions(output, rows)
+        write_names(output, _COLUMNS, ((path, label, round(x, 6)) for path, label, x in rows))
     except BilevelError:  # the labels are not to be lost
         print("\n".join(f"{path}\t{label}\t{probability:.4f}" for path, label, probability in rows))
         if classifier is not None:

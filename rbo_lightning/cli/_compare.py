@@ -37,52 +37,39 @@ def _parse(words: list[str]) -> tuple[argparse.Namespace, list[str]]:
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
-    actions = [
-        parser.add_argument(
-            "--methods",
-            nargs="+",
-            action="extend",
-            metavar="METHOD",
-            help="NAME, 'NAME(option=value, ...)' or 'LABEL=NAME(...)'; `config` is the config's own method",
-        ),
-        parser.add_argument(
-            "--step_sizes",
-            nargs="+",
-            type=float,
-            default=[],
-            metavar="SIZE",
-            help="each in turn replaces the word `step` in a method, or else sets outer_lr or initial_step",
-        ),
-        parser.add_argument("--seeds", type=int, default=3, help="how many runs of each method (default: 3)"),
-        parser.add_argument("--steps", type=int, help="the most outer steps of a run"),
-        parser.add_argument(
-            "--seconds",
-            type=float,
-            help="the most time of a run (default: 5, without --steps)",
-        ),
-        parser.add_argument(
-            "--tol",
-            type=float,
-            help="stop a full-batch run at this hypergradient norm (default: as rbo.solve)",
-        ),
-        parser.add_argument(
-            "--clock",
-            choices=["wall", "cpu"],
-            default="wall",
-            help="cpu suits a busy machine (default: wall)",
-        ),
-        parser.add_argument(
-            "--spacing",
-            type=float,
-            help="measure each time the steps have grown by this factor; 1 measures all (default: 1.25, "
-            "or 2 with mini-batches)",
-        ),
-    ]
+    add = parser.add_argument
+    add(
+        "--methods",
+        nargs="+",
+        action="extend",
+        metavar="METHOD",
+        help="NAME, 'NAME(option=value, ...)' or 'LABEL=NAME(...)'; `config` is the config's own method, and "
+        "file.Class one of yours",
+    )
+    add(
+        "--step_sizes",
+        nargs="+",
+        type=float,
+        default=[],
+        metavar="SIZE",
+        help="each in turn replaces the word `step` in a method, or else sets outer_lr or initial_step",
+    )
+    add("--seeds", type=int, default=3, help="runs of each method, from --seed_everything up (default: 3)")
+    add("--steps", type=int, help="the most outer steps of a run")
+    add("--seconds", type=float, help="the most time of a run (default: 5, without --steps)")
+    add("--tol", type=float, help="stop a full-batch run at this hypergradient norm (default: as rbo.solve)")
+    add("--clock", choices=["wall", "cpu"], default="wall", help="cpu suits a busy machine (default: wall)")
+    add(
+        "--spacing",
+        type=float,
+        help="measure each time the steps have grown by this factor; 1 measures all (default: 1.25, "
+        "or 2 with mini-batches)",
+    )
     options, rest = parser.parse_known_args(words)
     for option in (word.partition("=")[0] for word in rest if word.startswith("--")):
         if option in _REFUSED:
             raise ConfigurationError(f"`rbo compare` does not take {option}. {_REFUSED[option]}")
-        hint = suggestion(option, [action.option_strings[0] for action in actions])
+        hint = suggestion(option, [f"--{name}" for name in vars(options)])
         if hint and "." not in option and option not in ("--model", "--data", "--seed_everything"):
             raise ConfigurationError(f"There is no option '{option}'.{hint}")
     if not split_arguments(rest).configs or not options.methods:

@@ -10,11 +10,8 @@ from typing import Any
 from .._experiment import curves
 from .._experiment.arguments import split_arguments
 from .._experiment.build import Experiment
-from .._experiment.job import root_folder
 from .._experiment.logger import RunLog
-from .._experiment.result import versions
-from .._experiment.tables import report_tables
-from .._storage.atomic import write_atomically
+from .._experiment.result import write_json
 from .._storage.spreadsheet import write_records
 from .._validation import require_between, require_choice, require_count, require_positive
 from ..errors import ConfigurationError
@@ -98,14 +95,14 @@ def compare(
     problem = ComparedProblem(experiment)
     seconds = _DEFAULT_SECONDS if steps is None and seconds is None else seconds
     budget = Budget(steps, seconds, tol, clock, spacing or (1.25 if problem.is_full_batch else 2.0))
-    log = RunLog(root_folder(experiment), f"{experiment.name}-compare")
+    log = RunLog(experiment.trainer_settings["default_root_dir"], f"{experiment.name}-compare")
     log.claim_folder()
     first_seed, comparison = int(experiment.settings["seed_everything"] or 0), Comparison([], log.folder)
     try:
         # What loads on first use must not be charged to whichever method comes first.
         for spec in {spec.label: spec for spec in specs}.values():
             run_method(problem, spec, first_seed, Budget(steps=1), measure=False)
-        report_tables(log.folder)
+        log.report_tables()
         for spec in specs:
             for seed in range(first_seed, first_seed + seeds):
                 comparison.runs.append(run_method(problem, spec, seed, budget))
@@ -113,23 +110,16 @@ def compare(
                     progress(comparison, len(specs) * seeds)
     finally:
         # After an interruption the finished runs are kept.
+        options = {"methods": list(methods), "step_sizes": list(step_sizes), "seeds": seeds, **asdict(budget)}
         if comparison.runs:
-            options = {
-                "methods": list(methods),
-                "step_sizes": list(step_sizes),
-                "seeds": seeds,
-                **asdict(budget),
-            }
-            _write(log.folder, experiment.name, comparison.runs, options, experiment.settings)
-        elif not any(log.folder.iterdir()):
-            log.folder.rmdir()
+            _write(comparison, experiment, options)
+        log.drop_empty_folder()
     return comparison
 
 
-def _write(
-    folder: Path, name: str, runs: Sequence[Run], options: Mapping[str, Any], settings: Mapping[str, Any]
-) -> None:
+def _write(comparison: Comparison, experiment: Experiment, options: Mapping[str, Any]) -> None:
     """compare.csv has a line for each measurement, and compare.json those too, with all the settings."""
+    runs, folder, name = comparison.runs, comparison.folder, experiment.name
     lines = [
         {
             "format_version": FORMAT_VERSION,
@@ -140,17 +130,7 @@ def _write(
         for point in run.points or [{}]
     ]
     write_records(folder / "compare.csv", list(dict.fromkeys(key for line in lines for key in line)), lines)
-
-    # Strict JSON: what is not finite becomes null.
-    plain = json.loads(json.dumps([asdict(run) for run in runs]), parse_constant=lambda _: None)
-    document = {
-        "format_version": FORMAT_VERSION,
-        "name": name,
-        "options": options,
-        "settings": settings,
-        "versions": versions(),
-        "runs": plain,
-    }
-    write_atomically(folder / "compare.json", (json.dumps(document, indent=1) + "\n").encode())
+    about = {"name": name, "options": options, "settings": experiment.settings}
+    write_json(folder / "compare.json", format_version=FORMAT_VERSION, **about, runs=list(map(asdict, runs)))
     if any(run.points for run in runs):
         curves.save_figure(draw_comparison(runs, name, clock=options["clock"]), folder / "compare.png")

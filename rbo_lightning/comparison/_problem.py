@@ -2,22 +2,23 @@
 
 from contextlib import suppress
 from dataclasses import replace
-from itertools import islice
 from typing import Any
 
 import torch
 from lightning.pytorch import Callback, Trainer, seed_everything
 from lightning.pytorch.accelerators import MPSAccelerator
-from lightning.pytorch.utilities import move_data_to_device
+from lightning.pytorch.utilities import CombinedLoader, move_data_to_device
 from lightning.pytorch.utilities.model_helpers import is_overridden
 
 from .._experiment.build import Experiment
 from .._experiment.console import tell
+from .._experiment.job import quiet_trainer
 from .._experiment.placement import obstacle_to_mps
 from ..data import FullBatchDataModule
 from ..errors import ConfigurationError
 from ..module import BilevelModule
 from ..module._checks import check_device
+from ..module._patches.loaders import first_batches
 from ..problem._batches import tensors_in
 
 _MEASURED_BATCHES = 4
@@ -58,7 +59,9 @@ class ComparedProblem:
         self.batches = self._first(loader)
         self._example = self.batches[0]
         self.is_full_batch = len(self.batches) == 1 and _equal(self.batches, self._first(loader))
-        if not self.is_full_batch and is_overridden("val_dataloader", source):
+        # Where several loaders feed the two losses, a validation batch would serve only one.
+        several = isinstance(loader, dict | list | tuple | CombinedLoader)
+        if not (self.is_full_batch or several) and is_overridden("val_dataloader", source):
             loader = source.val_dataloader()
             self.batches = (
                 self._first(loader[0] if isinstance(loader, list) and loader else loader) or self.batches
@@ -85,21 +88,13 @@ class ComparedProblem:
 
     def trainer(self, *callbacks: Callback) -> Trainer:
         """One process that only trains: the config's callbacks, limits and validation are left out."""
-        return Trainer(
-            **self._settings,
-            devices=1,
-            max_epochs=-1,
-            limit_val_batches=0,
-            callbacks=list(callbacks),
-            logger=False,
-            enable_checkpointing=False,
-            enable_progress_bar=False,
-            enable_model_summary=False,
+        return quiet_trainer(
+            **self._settings, devices=1, max_epochs=-1, limit_val_batches=0, callbacks=list(callbacks)
         )
 
     def _first(self, loader: Any) -> list[Any]:
         plugin, device = self._placement.precision_plugin, self._placement.strategy.root_device
-        batches = [plugin.convert_input(x) for x in islice(loader, _MEASURED_BATCHES)]
+        batches = [plugin.convert_input(x) for x in first_batches(loader, _MEASURED_BATCHES)]
         check_device(device, batches, "The batch")
         return [move_data_to_device(x, device) for x in batches]
 

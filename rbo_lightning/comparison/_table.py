@@ -10,14 +10,14 @@ from statistics import median
 from .._experiment.result import importance
 
 _FAILURES = ("diverged", "refused")
-_HEADINGS = {
-    "step": "steps",
-    "seconds": "seconds",
-    "oracle_calls": "oracle calls",
-    "inner_solves": "inner solves",
-    "outer_loss": "outer loss",
-    "hypergradient_norm": "|hypergradient|",
-    "hypergradient_error": "its error",
+_COLUMNS = {  # the heading and the format of each
+    "step": ("steps", ".0f"),
+    "seconds": ("seconds", ".2f"),
+    "oracle_calls": ("oracle calls", ".0f"),
+    "inner_solves": ("inner solves", ".0f"),
+    "outer_loss": ("outer loss", ".6g"),
+    "hypergradient_norm": ("|hypergradient|", ".1e"),
+    "hypergradient_error": ("its error", ".1e"),
 }
 _OTHER_COUNTS = ("outer_gradients", "inner_gradients", "hessian_products", "cross_products")
 _MOST_TASK_COLUMNS = 2
@@ -75,13 +75,15 @@ def format_table(runs: Sequence[Run]) -> str:
     groups = by_name(runs)
     figures = {name: final_figures(group) for name, group in groups.items()}
     present = list(dict.fromkeys(column for row in figures.values() for column in row))
-    own = [column for column in present if column not in (*_HEADINGS, *_OTHER_COUNTS)]
+    own = [column for column in present if column not in (*_COLUMNS, *_OTHER_COUNTS)]
     own = [column for column in own if column.startswith("test/")] or own
     own.sort(key=lambda column: (importance(column.removeprefix("test/")), len(column)))
-    columns = [column for column in _HEADINGS if column in present] + own[:_MOST_TASK_COLUMNS]
-    rows = [["method", "status", *(_HEADINGS.get(column, column) for column in columns)]]
-    for name, group in groups.items():
-        rows.append([name, _status(group), *(_cell(column, figures[name].get(column)) for column in columns)])
+    columns = {column: look for column, look in _COLUMNS.items() if column in present}
+    columns |= {column: (column, ".4g") for column in own[:_MOST_TASK_COLUMNS]}
+    rows = [["method", "status", *(heading for heading, _ in columns.values())]]
+    for name, row in figures.items():
+        cells = [format(row[x], style) if x in row else "-" for x, (_, style) in columns.items()]
+        rows.append([name, _status(groups[name]), *cells])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = [
         "  ".join(
@@ -103,13 +105,3 @@ def _status(runs: Sequence[Run]) -> str:
     if len(counts) == 1:
         return runs[0].status
     return ", ".join(f"{count} {status}" for status, count in counts.most_common())
-
-
-def _cell(column: str, value: float | None) -> str:
-    if value is None:
-        return "-"
-    if column in ("step", "oracle_calls", "inner_solves"):
-        return f"{value:.0f}"
-    if column.startswith("hypergradient"):
-        return f"{value:.1e}"
-    return f"{value:{ {'outer_loss': '.6g', 'seconds': '.2f'}.get(column, '.4g') }}"

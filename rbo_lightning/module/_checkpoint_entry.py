@@ -16,13 +16,14 @@ from ..errors import CheckpointError
 from ..methods._method import Method
 from ..problem._batches import map_tensors, tensors_in
 from ..problem._ranks import Ranks
-from ._assignments import SETTINGS
 from ._migrations import FORMAT_VERSION, migrate
 from ._patches.epoch_loop import EpochLoop
 from ._patches.internals import attached
 from ._step_sizes import settings_in
 
 KEY = "rbo_lightning"
+SETTINGS = ("method", "per_task", "warm_start", "adapt_in_evaluation")
+"""The attributes whose assignment a checkpoint repeats."""
 SENT_BACK = "rbo_lightning_sent_back"
 """In a state dict's metadata: whether it is what several processes have trained."""
 
@@ -121,41 +122,35 @@ def require_resumable(checkpoint: dict[str, Any]) -> None:
         )
 
 
-def constructor_arguments(cls: type, entry: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
+def recipe(
+    cls: type, checkpoint: dict[str, Any], given: dict[str, Any], strict: bool, with_arguments: bool
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The constructor's arguments, and the settings to assign after it. Those `given` replace the stored ones."""
+    entry = entry_for(cls, checkpoint, strict) or {}
     parameters = inspect.signature(cls.__init__).parameters  # type: ignore[misc]
     takes_any = any(x.kind is x.VAR_KEYWORD for x in parameters.values())
+
+    def restored(key: str, any_name: bool) -> dict[str, Any]:
+        stored, omitted = entry.get(key, {}), entry.get(f"omitted_{key}", [])
+        wanted = [x for x in (*stored, *omitted) if x not in given and (any_name or x in parameters)]
+        if missing := [name for name in wanted if name in omitted]:
+            raise CheckpointError(
+                f"{cls.__name__} was given {', '.join(missing)}, which a checkpoint cannot hold as plain data, "
+                "or holds only if save_hyperparameters asks for it, as with tensors. "
+                f"Pass it again: load_from_checkpoint(path, {missing[0]}=...)."
+            )
+        return {name: from_plain(stored[name]) for name in wanted}
+
+    assigned = restored("assigned", any_name=True)
+    assigned |= {x: given[x] for x in SETTINGS if x in given and not takes_any and x not in parameters}
+    if not (entry and with_arguments):
+        return given, assigned
     if any(x.kind is x.VAR_POSITIONAL and name in entry["arguments"] for name, x in parameters.items()):
         raise CheckpointError(
             f"{cls.__name__} was made with unnamed arguments (*args), so it cannot be rebuilt. Make it yourself "
             "and give the Trainer ckpt_path, and pass arguments by name in future."
         )
-
-    def wanted(name: str) -> bool:
-        return name not in given and (takes_any or name in parameters)
-
-    if missing := list(filter(wanted, entry["omitted_arguments"])):
-        raise CheckpointError(
-            f"{cls.__name__} was made with {', '.join(missing)}, which a checkpoint cannot hold as plain data, "
-            "or holds only if save_hyperparameters asks for it, as with tensors. "
-            f"Pass it again: load_from_checkpoint(path, {missing[0]}=...)."
-        )
-    return {name: from_plain(x) for name, x in entry["arguments"].items() if wanted(name)} | given
-
-
-def assignments(cls: type, entry: dict[str, Any] | None, given: dict[str, Any]) -> dict[str, Any]:
-    """The settings to assign after construction: the stored ones, and those `given` that it does not take."""
-    parameters = inspect.signature(cls.__init__).parameters  # type: ignore[misc]
-    stored, omitted = (entry or {}).get("assigned", {}), (entry or {}).get("omitted_assigned", [])
-    if missing := [name for name in omitted if name not in given]:
-        raise CheckpointError(
-            f"{cls.__name__} was given a {missing[0]} that a checkpoint cannot hold as plain data. Pass it "
-            f"again: load_from_checkpoint(path, {missing[0]}=...)."
-        )
-    passed_on = any(x.kind is x.VAR_KEYWORD for x in parameters.values())
-    untaken = {name: given[name] for name in SETTINGS if name in given and name not in parameters}
-    return {name: from_plain(x) for name, x in stored.items() if name not in given} | (
-        {} if passed_on else untaken
-    )
+    return restored("arguments", takes_any) | given, assigned
 
 
 def entry_for(cls: type, checkpoint: dict[str, Any], strict: bool) -> dict[str, Any] | None:

@@ -1,8 +1,8 @@
 """Reading and writing checkpoint files."""
 
-import io
 import os
 import pickle
+from functools import partial
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlparse
@@ -77,12 +77,6 @@ def _damaged(name: object) -> CheckpointError:
     )
 
 
-def save_tensors(content: Any, path: Path) -> None:
-    buffer = io.BytesIO()
-    torch.save(content, buffer)
-    write_atomically(path, buffer.getbuffer())
-
-
 class AtomicCheckpointIO(TorchCheckpointIO):
     """Keeps the previous checkpoint whole through a kill or a full disk.
 
@@ -94,7 +88,7 @@ class AtomicCheckpointIO(TorchCheckpointIO):
             super().save_checkpoint(checkpoint, path, storage_options)
             return
         try:
-            save_tensors(checkpoint, Path(path).expanduser())
+            write_atomically(Path(path).expanduser(), partial(torch.save, checkpoint))
         except BilevelError as error:
             raise CheckpointError(str(error)) from error.__cause__
 

@@ -1,4 +1,4 @@
-"""Trainer settings that cannot work, refused before the first step."""
+"""What cannot work in a module or its Trainer, refused before the first step."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader
 
 from .._devices import has_float64, unsupported
 from .._engine.base import BilevelBase, require_trainable
-from ..errors import ConfigurationError
+from ..errors import ConfigurationError, ProblemError
 from ..manifolds._point import manifold_of
 from ..optim._search import Search
 from ..problem._batches import tensors_in
@@ -20,6 +20,17 @@ from ._manifold_guard import off_the_manifold
 
 _SHARDING_STRATEGIES = ("FSDPStrategy", "XLAFSDPStrategy", "DeepSpeedStrategy", "ModelParallelStrategy")
 _PRECISIONS = ("64-true", "32-true", "bf16-mixed", "16-mixed")
+
+
+def refuse_hidden_layer(base: type, name: str, value: Any) -> None:
+    """torch keeps layers apart from attributes, so one with the name of a method could never be reached."""
+    if isinstance(value, torch.nn.Module) and (
+        name in ("method", "stage") or (hasattr(base, name) and not hasattr(lightning.LightningModule, name))
+    ):
+        raise ProblemError(
+            f"BilevelModule has its own {name!r}, which would hide the {type(value).__name__} assigned to "
+            f"self.{name}. Give the layer another name, such as self.{name}_layer, and call it from your hooks."
+        )
 
 
 def check_settings(module: lightning.LightningModule, trainer: lightning.Trainer) -> None:
@@ -51,12 +62,12 @@ def check_device(device: torch.device, tensors: Any, owner: str) -> None:
 
 
 def check_batch_counts(own: Any, ranks: Ranks) -> None:
-    """Ranks that talk to each other at every batch would wait for ever for one that has run out."""
+    """Processes that talk to each other at every batch would wait for ever for one that has run out."""
     counts = ranks.gather(own)
     if any(count != own for count in counts):
         raise ConfigurationError(
-            f"The ranks have different numbers of batches ({', '.join(map(str, counts))}), but must solve each "
-            "one together. Give every rank as many; the batches may differ in size, or be empty."
+            f"The processes have different numbers of batches ({', '.join(map(str, counts))}), but must solve each "
+            "one together. Give every process as many; the batches may differ in size, or be empty."
         )
 
 

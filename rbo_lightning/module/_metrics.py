@@ -1,4 +1,4 @@
-"""The figures of one batch, as means over all the tasks or samples of all ranks."""
+"""The figures of one batch, as means over all the tasks or samples of all processes."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ from ..problem._ranks import Ranks, rows_read
 
 
 def mean_over_ranks(figures: dict[str, Tensor], weight: float, ranks: Ranks) -> dict[str, Tensor]:
-    """A rank without weight has no samples, so its means are NaN and do not count."""
+    """A process without weight has no samples, so its means are NaN and do not count."""
     if ranks.size == 1 or not figures:
         return figures
     own = torch.stack(list(figures.values()))
@@ -23,7 +23,7 @@ def mean_over_ranks(figures: dict[str, Tensor], weight: float, ranks: Ranks) -> 
 def losses_and_count(problem: Problem, point: Point, raw: Any) -> tuple[dict[str, Tensor], int]:
     """The losses that the problem has, and the number of tasks or outer samples behind them.
 
-    They cover all the ranks that share the inner variables.
+    They cover all the processes that share the inner variables.
     """
     losses = {}
     if "inner_loss" in problem.weights:

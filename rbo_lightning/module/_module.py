@@ -15,6 +15,7 @@ from .._engine.engine import Engine
 from .._engine.objective import OuterObjective
 from .._engine.state import SolverState
 from .._engine.training_loss import TrainingLoss
+from .._storage.arguments import under_construction
 from ..errors import ConfigurationError
 from ..manifolds._point import Point
 from ..methods import Auto
@@ -26,8 +27,7 @@ from ..problem._ranks import ALONE, Ranks
 from ..problem._walks import Survey
 from ..solvers import FixedSteps
 from . import _checkpoint_entry as entry
-from ._assignments import refuse_hidden_layer
-from ._checks import check_batch_counts, check_optimizers, check_search, check_settings, has_several_batches
+from . import _checks as checks
 from ._manifold_guard import ManifoldGuard
 from ._metrics import losses_and_count, mean_over_ranks
 from ._patches.attach import attach
@@ -55,7 +55,17 @@ _GUARDED_HOOKS = {
 class BilevelModule(BilevelBase, Restorable):
     """A bilevel problem: override `init_inner`, `inner_loss` and `outer_loss`.
 
-    The outer variables are the module's trainable parameters.
+    It is a `LightningModule` whose trainable parameters are the outer variables. Each loss returns the mean over
+    the batch, or one value per task if `per_task`. Parameters keep their manifolds through copies and conversions,
+    and through `load_state_dict(assign=True)` and `to_empty` if these are called on this module itself.
+
+    Each training step logs the running totals of oracle calls under `oracles/`, and these under `train/`:
+
+    - `outer_loss`, `inner_loss` and the results of `compute_metrics`, which are also under `val/` and `test/`.
+    - `hypergradient_norm`, which is Riemannian. Projected methods add `gradient_mapping`.
+    - `inner_iterations` and `inner_residual`, the solve's last gradient norm; the same for a `linear_` solve.
+    - `hypergradient_error`: the relative error at the last self-check of a method that picks its tolerances.
+    - `idle_tasks`: if `per_task`, the share of tasks that failed or whose linear solve returned zero.
 
     Args:
         method: How to solve it. None means `rbo.methods.Auto()`.
@@ -96,6 +106,7 @@ class BilevelModule(BilevelBase, Restorable):
                 f"method={method!r} is not a method. Give an instance, such as rbo.methods.Auto()."
             )
         self.method = Auto() if method is None else method
+        """The `Method`, which you may replace. Checkpoints keep the replacement."""
         self.stage = "train"
         """Whose metrics `compute_metrics` is asked for: "train", "val" or "test"."""
         self._state = SolverState()
@@ -114,13 +125,15 @@ class BilevelModule(BilevelBase, Restorable):
         if name == "_current_fx_name":  # Lightning sets it around every hook, dozens of times a step
             vars(self)[name] = value
             return
-        refuse_hidden_layer(BilevelModule, name, value)
+        checks.refuse_hidden_layer(BilevelModule, name, value)
         super().__setattr__(name, value)
+        if name in entry.SETTINGS and not under_construction(self):
+            self._assigned |= {name}
 
     @lightning.LightningModule.trainer.setter  # type: ignore[attr-defined]
     def trainer(self, trainer: lightning.Trainer | None) -> None:
         if isinstance(trainer, lightning.Trainer) and trainer.lightning_module is self:
-            check_settings(self, trainer)
+            checks.check_settings(self, trainer)
             attach(trainer)
         lightning.LightningModule.trainer.fset(self, trainer)  # type: ignore[attr-defined]
 
@@ -140,9 +153,9 @@ class BilevelModule(BilevelBase, Restorable):
     def adapt(self, batch: Any, across_ranks: bool = False) -> tuple[Variables, Any]:
         """Solve the inner problem on a raw batch without training. Returns the solution and embedded batch.
 
-        With `across_ranks`, all ranks must call it, and a shared problem is solved on all their batches together.
+        With `across_ranks`, all processes must call it, and a shared problem is solved on their batches together.
         """
-        point, problem = self._adapt(batch, self._ranks() if across_ranks else ALONE)
+        point, problem = self._solution(batch, self._ranks() if across_ranks else ALONE)
         return {name: tensor.clone() for name, tensor in point.tensors.items()}, problem.batch
 
     @uncompiled
@@ -167,11 +180,12 @@ class BilevelModule(BilevelBase, Restorable):
         """The inner solution for this batch."""
         self._require_in_step(batch_idx)
         if not self.adapt_in_evaluation:
-            point, _ = Engine(self, self.method, self._state).trained_solution(as_any_part(batch))
+            point, _ = self._solution(batch, ALONE, solve=False)
             return {name: tensor.clone() for name, tensor in point.tensors.items()}
         return self.adapt(batch, across_ranks=self._is_evaluating())[0]
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
+        """The method's optimiser. An override may give any that keeps the parameters on their manifolds."""
         optimizer = self.method.outer.build(list(require_trainable(self).values()), self._current_objective())
         self._membership = Membership(self, optimizer)
         return optimizer
@@ -193,11 +207,11 @@ class BilevelModule(BilevelBase, Restorable):
         self._optimizer_settings = asked if stored is None else check_resumed(asked, stored)
 
     def _begin_training(self) -> None:
-        check_optimizers(self, self.trainer)
+        checks.check_optimizers(self, self.trainer)
         self._guard = ManifoldGuard(self, self.trainer.optimizers[0])
-        check_batch_counts(self.trainer.num_training_batches, self._ranks())
+        checks.check_batch_counts(self.trainer.num_training_batches, self._ranks())
         self._current_objective().engine.several_batches = any(
-            self._ranks().gather(has_several_batches(self.trainer))
+            self._ranks().gather(checks.has_several_batches(self.trainer))
         )
         if isinstance(loop := self.trainer.fit_loop.epoch_loop, EpochLoop):
             loop.begin_training()
@@ -217,7 +231,7 @@ class BilevelModule(BilevelBase, Restorable):
             # A training_step of the user's own may not have gone through the engine.
             survey = Survey(self) if objective.result is None else objective.engine.survey
             self._membership.admit_unfrozen(survey.all_parameters.values())
-        if objective.result is not None and check_search(self.trainer):
+        if objective.result is not None and checks.check_search(self.trainer):
             objective.training_loss = TrainingLoss(loss, objective.result.loss, objective.engine.ranks)
 
     def _judge_gradients(self, optimizer: torch.optim.Optimizer) -> None:
@@ -260,16 +274,19 @@ class BilevelModule(BilevelBase, Restorable):
         return self._objective
 
     def _is_evaluating(self) -> bool:
-        """Outside a Trainer's loop the other ranks are not here to answer."""
+        """Outside a Trainer's loop the other processes are not here to answer."""
         return attached(self) and self.trainer.state.stage is not None
 
     def _require_in_step(self, batch_idx: int) -> None:
         if batch_idx == 0 and not self.per_task and self._is_evaluating():
-            check_batch_counts(evaluation_batches(self.trainer), self._ranks())
+            checks.check_batch_counts(evaluation_batches(self.trainer), self._ranks())
 
-    def _adapt(self, batch: Any, ranks: Ranks) -> tuple[Point, Problem]:
+    def _solution(self, batch: Any, ranks: Ranks, solve: bool = True) -> tuple[Point, Problem]:
+        engine = Engine(self, self.method, self._state, ranks)
+        if not solve:
+            return engine.trained_solution(as_any_part(batch))
         with explaining_missing_parts(batch):
-            inner, problem = Engine(self, self.method, self._state, ranks).adapt(batch)
+            inner, problem = engine.adapt(batch)
         return inner.point.detach(), problem
 
     @uncompiled
@@ -277,17 +294,12 @@ class BilevelModule(BilevelBase, Restorable):
         self.stage = stage
         self._require_in_step(batch_idx)
         ranks = self._ranks() if self._is_evaluating() else ALONE
-        if self.adapt_in_evaluation:
-            point, problem = self._adapt(batch, ranks)
-        else:
-            point, problem = Engine(self, self.method, self._state, ranks).trained_solution(
-                as_any_part(batch)
-            )
+        point, problem = self._solution(batch, ranks, self.adapt_in_evaluation)
         with solving(Survey(self), problem.device), torch.no_grad():
             losses, count = losses_and_count(problem, point, batch)
             metrics = self._mean_metrics(point, problem.batch)
         metrics = mean_over_ranks(metrics, problem.weights["outer_loss"], problem.ranks)
-        # Lightning averages the ranks' counts as integers, so they are made multiples of the number of ranks.
+        # Lightning averages the processes' counts as integers, so they are made multiples of their number.
         weight = count * ranks.size
         for name, value in (losses | metrics).items():
             self.log(f"{stage}/{name}", value, batch_size=weight, sync_dist=True, prog_bar=name == "accuracy")

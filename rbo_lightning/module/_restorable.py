@@ -1,19 +1,19 @@
-"""Rebuilding a module from a checkpoint."""
+"""Rebuilding a module from a checkpoint, and loading its weights without rounding them."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any, Self
 
 import lightning
 import torch
+from torch import Tensor, nn
 
 from .._engine.state import SolverState
-from .._storage.arguments import Recorded, under_construction
+from .._storage.arguments import Recorded
 from ..problem._ranks import Ranks
 from . import _checkpoint_entry as entry
-from ._assignments import SETTINGS
 from ._checkpoint_io import AtomicCheckpointIO, read, verify_file
 from ._patches.internals import attached, restricted_classmethod
-from ._precision import warn_of_rounding, widen
 
 
 class Restorable(Recorded, lightning.LightningModule):
@@ -22,16 +22,6 @@ class Restorable(Recorded, lightning.LightningModule):
     _state: SolverState
     _assigned: frozenset[str] = frozenset()
     """The settings that were assigned after construction."""
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if (
-            name == "_current_fx_name"
-        ):  # Lightning sets it some forty times a step, and a Module is slow at that
-            self.__dict__[name] = value
-            return
-        super().__setattr__(name, value)
-        if name in SETTINGS and not under_construction(self):
-            self._assigned |= {name}
 
     @restricted_classmethod
     def load_from_checkpoint(  # type: ignore[override]
@@ -46,17 +36,19 @@ class Restorable(Recorded, lightning.LightningModule):
         """Rebuild a module with the arguments that it was made with. Keyword arguments replace those.
 
         `strict=False` takes the weights that match from the checkpoint of any task. Only `weights_only=False`
-        lets a file run code, also for a URL.
+        lets a file run code, also for a URL. Weights in float64 stay so.
+
+        A checkpoint holds the arguments that are plain data or derive from `rbo.Recorded`. A tensor may be
+        private, so it is held only if it is one number, equals a parameter or a saved buffer, or is named by
+        `save_hyperparameters`. Pass any other argument again.
         """
         offset = checkpoint_path.tell() if hasattr(checkpoint_path, "seek") else None
         checkpoint = read(checkpoint_path, "cpu", weights_only)
         if offset is not None:
             checkpoint_path.seek(offset)
-        stored = entry.entry_for(cls, checkpoint, strict is not False)  # type: ignore[arg-type]
-        assigned = entry.assignments(cls, stored, kwargs)  # type: ignore[arg-type]
         # A file of hyperparameters, or those of a LightningCLI, say for themselves how to build the module.
-        if stored and hparams_file is None and "_instantiator" not in checkpoint.get("hyper_parameters", {}):
-            kwargs = entry.constructor_arguments(cls, stored, kwargs)  # type: ignore[arg-type]
+        ours = hparams_file is None and "_instantiator" not in checkpoint.get("hyper_parameters", {})
+        kwargs, assigned = entry.recipe(cls, checkpoint, kwargs, strict is not False, ours)  # type: ignore[arg-type]
         del checkpoint
         module = super().load_from_checkpoint(
             checkpoint_path, map_location, hparams_file, strict, weights_only is not False, **kwargs
@@ -73,13 +65,13 @@ class Restorable(Recorded, lightning.LightningModule):
             # The Trainer would convert the module only after loading.
             self.trainer.precision_plugin.convert_module(self)
         elif entry.entry_for(type(self), checkpoint, strict=False):
-            widen(self, weights)
-        warn_of_rounding(self, weights)
+            _widen(self, weights)
+        _warn_of_rounding(self, weights)
 
     def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
         metadata = getattr(state_dict, "_metadata", {}).get("", {})
         if metadata.get(entry.SENT_BACK):  # the Trainer converted only the spawned processes' copies
-            widen(self, state_dict)
+            _widen(self, state_dict)
         try:
             keys = super().load_state_dict(state_dict, *args, **kwargs)
         except RuntimeError as error:
@@ -109,3 +101,35 @@ class Restorable(Recorded, lightning.LightningModule):
             attached(self) and torch.distributed.is_available() and torch.distributed.is_initialized()
         )
         return Ranks(self.trainer.world_size if distributed else 1)
+
+
+def _widen(module: nn.Module, stored: Mapping[str, Any]) -> None:
+    """Give the module's tensors the dtypes of the `stored` ones, where those are more precise."""
+    narrow = _narrower(module, stored)
+    if narrow and all(x.dtype == torch.float64 for x in stored.values() if _is_real(x)):
+        module.double()  # with the frozen weights and the buffers that are not stored
+        return
+    for name, tensor in narrow.items():
+        tensor.data = tensor.data.to(stored[name].dtype)
+
+
+def _warn_of_rounding(module: nn.Module, stored: Mapping[str, Any]) -> None:
+    if narrow := _narrower(module, stored):
+        name, tensor = next(iter(narrow.items()))
+        warnings.warn(
+            f"The checkpoint's weights are rounded from {stored[name].dtype} to {tensor.dtype}. To keep them, "
+            "use precision='64-true' (--trainer.precision 64-true), or convert the module before loading.",
+            stacklevel=1,
+        )
+
+
+def _narrower(module: nn.Module, stored: Mapping[str, Any]) -> dict[str, Tensor]:
+    return {
+        name: x
+        for name, x in (*module.named_parameters(), *module.named_buffers())
+        if _is_real(x) and _is_real(stored.get(name)) and x.dtype.itemsize < stored[name].dtype.itemsize
+    }
+
+
+def _is_real(value: Any) -> bool:
+    return isinstance(value, Tensor) and value.dtype.is_floating_point

@@ -20,7 +20,7 @@ class ColumnReport(Callback):
     def on_test_batch_end(
         self, trainer: Trainer, pl_module: Any, outputs: Any, batch: RegressionBatch, *_: Any, **__: Any
     ) -> None:
-        # Every rank takes part in agreeing on the folder.
+        # Every process takes part in agreeing on the folder.
         model, file = pl_module.refit(batch), Path(trainer.log_dir or trainer.default_root_dir, "columns.csv")
         if not trainer.is_global_zero:
             return

@@ -235,3 +235,35 @@ def test_under_a_trainer_the_error_is_taken_on_the_batches_of_the_step(compare):
     ).runs
     assert max(point["hypergradient_error"] for point in exact["points"]) < 1e-3
     assert min(point["hypergradient_error"] for point in rough["points"]) > 0.05
+
+
+TWO_LOADERS = """
+from lightning.pytorch.utilities import CombinedLoader
+from own_task import Points, Projection, loader
+
+class TwoParts(Projection):
+    def embed(self, batch):
+        return batch["held_out"]
+
+class InDict(Points):
+    def train_dataloader(self):
+        return {"train": loader(1, self.batch_size), "held_out": loader(0, self.batch_size)}
+
+class Combined(InDict):
+    def train_dataloader(self):
+        return CombinedLoader(super().train_dataloader(), "max_size_cycle")
+
+class Alone(Points):
+    def val_dataloader(self):
+        return self.train_dataloader()
+"""
+
+
+@pytest.mark.parametrize(("data", "batch_size"), [("InDict", 32), ("InDict", 8), ("Combined", 8)])
+def test_several_loaders_are_measured_on_their_combined_batches(compare, data, batch_size):
+    Path("two_loaders.py").write_text(TWO_LOADERS)
+    words = ("--config", "my.yaml", "--data.batch_size", batch_size, "--methods", "Auto", "--steps", 1)
+    (plain,) = compare(*words, "--data=two_loaders.Alone").runs
+    (several,) = compare(*words, "--model=two_loaders.TwoParts", f"--data=two_loaders.{data}").runs
+    assert several["status"] == plain["status"]
+    assert figures(several)[0] == pytest.approx(figures(plain)[0])

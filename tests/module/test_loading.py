@@ -191,5 +191,5 @@ def test_resuming_with_other_batches_is_pointed_out(tmp_path):
     checkpoint = torch.load(path)
     checkpoint["rbo_lightning"]["position"]["random"] *= 2  # as two ranks write it
     torch.save(checkpoint, path)
-    with pytest.warns(UserWarning, match=r"number of ranks is 1 \(was 2\)"):
+    with pytest.warns(UserWarning, match=r"number of processes is 1 \(was 2\)"):
         train(other, 3, path)

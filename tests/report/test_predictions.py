@@ -2,11 +2,11 @@ import csv
 
 import pytest
 
-from rbo_lightning.report._predictions import write_predictions
+from rbo_lightning._storage.spreadsheet import write_names
 
 
 def round_trip(path, name, encoding):
-    write_predictions(path, [(name, name, 0.25)])
+    write_names(path, ["path", "label", "probability"], [(name, name, 0.25)])
     with path.open(newline="", encoding=encoding) as file:
         (row,) = csv.DictReader(file)
     assert list(row) == ["path", "label", "probability"]

@@ -11,6 +11,7 @@ from lightning.pytorch.plugins.environments import SLURMEnvironment
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.trainer.states import RunningStage
+from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader, DistributedSampler
 
 from ..._devices import has_float64
@@ -21,7 +22,6 @@ from .epoch_loop import EpochLoop, LightningEpochLoop
 from .internals import present
 from .loaders import drop_padding
 from .optional_hooks import overlook
-from .rewrap import Rewrapper
 
 _INEXACT = "a resumed run may differ from an uninterrupted one"
 
@@ -49,12 +49,12 @@ def attach(trainer: Trainer) -> None:
         strategy.batch_to_device = partial(_transfer, strategy.batch_to_device, strategy.root_device)
     if isinstance(strategy, DDPStrategy):
         optimization = loop.automatic_optimization
-        optimization.run = partial(Rewrapper(strategy).before, optimization.run)
+        optimization.run = partial(_Rewrapper(strategy).before, optimization.run)
     private: Any = trainer
     if present(private, "_data_connector._resolve_sampler", lost="distributed samplers repeat some samples"):
         private._data_connector._resolve_sampler = partial(_resolve_sampler, trainer)
 
-    # Lightning's handlers talk to the other ranks and save on the spot, which may be within a solve.
+    # Lightning's handlers talk to the other processes and save on the spot, which may be within a solve.
     handlers = ("_signal_connector._sigterm_notifier_fn", "_signal_connector._slurm_sigusr_handler_fn")
     if present(private, *handlers, "_accelerator_connector", lost="a signal within a step may hang the run"):
         signals, environment = private._signal_connector, private._accelerator_connector.cluster_environment
@@ -112,7 +112,7 @@ def _note_sigterm(trainer: Trainer, *_: Any) -> None:
 
 
 class _Requeue:
-    """Puts off SLURM's save-and-requeue until all ranks have finished their step."""
+    """Puts off SLURM's save-and-requeue until all processes have finished their step."""
 
     def __init__(self, trainer: Trainer) -> None:
         self._trainer = trainer
@@ -126,3 +126,30 @@ class _Requeue:
             connector: Any = self._trainer._signal_connector
             signal, self._signal = self._signal, 0
             type(connector)._slurm_sigusr_handler_fn(connector, signal, None)
+
+
+class _Rewrapper:
+    """Makes the strategy's DDP anew when a parameter has been frozen or unfrozen.
+
+    DDP averages the gradients of the parameters that were trainable when it was made, and waits for them all.
+    """
+
+    def __init__(self, strategy: Any) -> None:
+        self._strategy, self._wrap = strategy, strategy.configure_ddp
+        self._trainable: list[int] = []
+        strategy.configure_ddp = self.wrap
+
+    def wrap(self) -> None:
+        self._wrap()
+        self._trainable = self._now_trainable()
+
+    def before(self, run: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        model = self._strategy.model
+        if isinstance(model, DistributedDataParallel) and self._trainable != self._now_trainable():
+            model._remove_autograd_hooks()
+            self._strategy.model = model.module
+            self.wrap()
+        return run(*args, **kwargs)
+
+    def _now_trainable(self) -> list[int]:
+        return [id(x) for x in self._strategy.lightning_module.parameters() if x.requires_grad]

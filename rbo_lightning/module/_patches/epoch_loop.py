@@ -43,7 +43,7 @@ class EpochLoop(LightningEpochLoop):
     _random_before_validation: random_state.RandomState | None = None
 
     def position(self, ranks: Ranks) -> Position | None:
-        """Where training stands. All ranks must ask together."""
+        """Where training stands. All processes must ask together."""
         if self.resume_from is not None or self._epoch is None:
             return self.resume_from
         trainer, batches = self.trainer, self.batch_progress.current
@@ -196,7 +196,7 @@ class EpochLoop(LightningEpochLoop):
         before, changes = position.get("total_batch"), []
         if ranks != self.trainer.world_size and any(isinstance(x, DataLoader) for x in self._loaders()):
             changes.append(
-                f"the number of ranks is {self.trainer.world_size} (was {ranks}), between which a DataLoader "
+                f"the number of processes is {self.trainer.world_size} (was {ranks}), between which a DataLoader "
                 "divides its samples in another way"
             )
         if before and total and before != total:
@@ -209,13 +209,13 @@ class EpochLoop(LightningEpochLoop):
             )
 
     def _total_batch(self) -> int:
-        """The samples or tasks in a step, over all ranks. Zero if the loaders do not tell."""
+        """The samples or tasks in a step, over all processes. Zero if the loaders do not tell."""
         sizes = [getattr(x, "batch_size", None) or getattr(x, "tasks_per_batch", 0) for x in self._loaders()]
         size = sum(x for x in sizes if isinstance(x, int))
         return size * self.trainer.world_size * self.trainer.accumulate_grad_batches
 
     def _saved_random(self, position: Position) -> dict[str, random_state.RandomState]:
-        """Empty on a rank that the earlier run did not have."""
+        """Empty in a process that the earlier run did not have."""
         rank = self.trainer.global_rank
         return position["random"][rank] if rank < len(position["random"]) else {}
 

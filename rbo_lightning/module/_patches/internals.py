@@ -54,7 +54,7 @@ def load_file(source: Any, map_location: Any, weights_only: bool) -> Any:
 
 
 def evaluation_batches(trainer: Any) -> Any:
-    known = present(trainer, "_active_loop.max_batches", lost="ranks with fewer batches hang the others")
+    known = present(trainer, "_active_loop.max_batches", lost="processes with fewer batches hang the others")
     return trainer._active_loop.max_batches if known else None
 
 

@@ -1,10 +1,12 @@
 """What can be known and mended in a plain DataLoader: its order, and its shards."""
 
 import math
+from itertools import islice
 from typing import Any
 
 import torch
 from lightning.fabric.utilities.distributed import DistributedSamplerWrapper
+from lightning.pytorch.utilities import CombinedLoader
 from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, IterableDataset
 
 
@@ -16,6 +18,12 @@ def _sampler_of(loader: DataLoader) -> Any:
             sampler.sampler if type(sampler) is BatchSampler else getattr(sampler.dataset, "_sampler", None)
         )
     return sampler
+
+
+def first_batches(loaders: Any, count: int) -> list[Any]:
+    """Of one loader, or of several that are combined as for training."""
+    combined = loaders if isinstance(loaders, CombinedLoader) else CombinedLoader(loaders, "max_size_cycle")
+    return [batch for batch, *_ in islice(combined, count)] if combined.flattened else []
 
 
 def keeps_position(loader: Any) -> bool:
@@ -42,7 +50,7 @@ def generators_of(loaders: list[Any]) -> list[torch.Generator]:
 def drop_padding(sampler: DistributedSampler, loader: DataLoader, in_step: bool) -> None:
     """Stop `sampler` from repeating samples to make the shards equal.
 
-    If the ranks must stay `in_step`, it is done only where all keep the same number of batches.
+    If the processes must stay `in_step`, it is done only where all keep the same number of batches.
     """
     total, ranks = len(sampler.dataset), sampler.num_replicas  # type: ignore[arg-type]
     size = getattr(loader.batch_sampler, "batch_size", 1)
