@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,6 +12,14 @@ _WITHOUT_FLOAT64 = ("mps",)
 
 def has_float64(device: torch.device | str) -> bool:
     return torch.device(device).type not in _WITHOUT_FLOAT64
+
+
+def has_bfloat16(device_type: str) -> bool:
+    """Emulated, it is several times slower than float32."""
+    if device_type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    capabilities: Any = getattr(torch.cpu, "get_capabilities", dict)()  # older versions of torch do not tell
+    return device_type == "cpu" and bool(capabilities.get("avx512_bf16"))
 
 
 def unsupported(device: torch.device | str, tensors: Sequence[Tensor]) -> str | None:

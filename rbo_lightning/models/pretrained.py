@@ -9,7 +9,7 @@ from typing import Any, Literal, Self
 import torch
 from torch import Tensor, nn
 
-from .._hardware import has_bfloat16
+from .._devices import has_bfloat16
 from .._storage.arguments import Recorded
 from .._validation import require_choice, require_count
 from ..errors import CheckpointError, ConfigurationError

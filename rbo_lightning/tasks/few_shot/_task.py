@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.nn.functional import normalize
 
 from ... import Method
-from ..._hardware import has_bfloat16
+from ..._devices import has_bfloat16
 from ..._identities import identities
 from ..._validation import require_choice, require_count, require_positive
 from ...errors import ProblemError
