@@ -24,10 +24,14 @@ class ResNet12(Recorded, nn.Module):
 
     Args:
         channels: Of the images. Grey ones are always accepted.
-        widths: Of the blocks. The last is the number of features.
+        widths: Of the blocks.
         dropout: The share of channels that training drops after each block.
         block_size: After the last two blocks, drop squares of this side instead of channels, as in Ghiasi, Lin
             and Le, "DropBlock" (https://arxiv.org/abs/1810.12890).
+        levels: Join the features of this many last blocks, each scaled to unit length if they are several. Earlier
+            blocks are less tied to the training classes.
+        bands: Take the mean over each of this many horizontal bands, which keeps what is above and what below.
+        mirror: In evaluation, average an image's features with those of its mirror image, at twice the cost.
 
     Example:
         >>> ResNet12(widths=(8, 8, 16, 16))(torch.rand(2, 3, 32, 32)).shape
@@ -41,24 +45,46 @@ class ResNet12(Recorded, nn.Module):
         widths: Sequence[int] = (64, 160, 320, 640),
         dropout: float = 0.1,
         block_size: int | None = None,
+        levels: int = 1,
+        bands: int = 1,
+        mirror: bool = False,
     ) -> None:
         super().__init__()
         require_count(self, 1, channels=channels, widths=min(widths, default=0), block_size=block_size)
         require_between(self, 0, 0.9, dropout=dropout)
-        self.channels, self.num_features = channels, widths[-1]
+        require_count(self, 1, levels=levels, bands=bands)
+        require_between(self, 1, len(widths), levels=levels)
+        self.channels, self.num_features = channels, bands * sum(widths[-levels:])
+        self.levels, self.bands, self.mirror = levels, bands, mirror
         self.blocks = nn.Sequential()
         for depth, sizes in enumerate(pairwise([channels, *widths]), -len(widths)):
             drop = _DropBlock(dropout, block_size) if block_size and depth >= -2 else nn.Dropout2d(dropout)
             self.blocks.append(_Block(*sizes, drop))
 
     def forward(self, images: Tensor) -> Tensor:
+        features = self._features(images)
+        return (
+            (features + self._features(images.flip(3))) / 2 if self.mirror and not self.training else features
+        )
+
+    def pre_logits(self, images: Tensor) -> Tensor:
+        """The last block's mean over space, which a supervised stage classifies."""
+        return self.blocks(self._checked(images)).mean((2, 3))
+
+    def _features(self, images: Tensor) -> Tensor:
+        x, levels = self.blocks[: -self.levels](self._checked(images)), []
+        for block in self.blocks[-self.levels :]:
+            x = block(x)
+            levels.append(_band_means(x, self.bands))
+        return levels[0] if self.levels == 1 else torch.cat([functional.normalize(x) for x in levels], 1)
+
+    def _checked(self, images: Tensor) -> Tensor:
         if images.ndim != 4 or images.shape[1] not in (1, self.channels):
             raise ConfigurationError(
                 f"ResNet12 has channels={self.channels} and got images of shape {tuple(images.shape)}. "
                 "It needs (N, channels, height, width): set its channels to those of the data."
             )
-        images = images.expand(-1, self.channels, -1, -1).contiguous(memory_format=torch.channels_last)
-        return self.blocks(images).mean((2, 3))
+        return images.expand(-1, self.channels, -1, -1).contiguous(memory_format=torch.channels_last)
 
 
 class _Block(nn.Module):
@@ -96,6 +122,13 @@ class _DropBlock(nn.Module):
         corners = (torch.rand(count, channels, rows, columns, device=x.device) < rate).float()
         kept = 1 - functional.max_pool2d(functional.pad(corners, [side - 1] * 4), side, stride=1)
         return x * (kept * (kept.numel() / kept.sum().clamp(min=1))).to(x.dtype)
+
+
+def _band_means(x: Tensor, count: int) -> Tensor:
+    """As adaptive average pooling, whose backward pass is not deterministic on a GPU."""
+    height = x.shape[2]
+    bands = [x[:, :, n * height // count : -(-(n + 1) * height // count)] for n in range(count)]
+    return torch.cat([band.mean((2, 3)) for band in bands], 1)
 
 
 def _normalised(inputs: int, outputs: int, side: int) -> list[nn.Module]:

@@ -1,19 +1,21 @@
 """Few-shot learning from scratch: plain classification of the training classes, then the bilevel stage."""
 
+import inspect
 import math
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import cross_entropy, linear
+from torch.nn.functional import cross_entropy, interpolate, linear
 
 from ..._storage.arguments import Recorded
 from ..._validation import require_between, require_count, require_positive
 from ...errors import CheckpointError, ConfigurationError, DivergenceError
-from ._backbone import features_of
-from ._batch import map_examples
+from ._backbone import features_of, pieces
+from ._batch import Examples, map_examples
 from ._task import FewShot
 
 _KEY, _FORMAT_VERSION = "rbo_supervised", 1
@@ -23,6 +25,8 @@ _WARM_UP_SHARE = 0.15
 @dataclass(frozen=True)
 class Supervised(Recorded):
     """The first stage of `TwoStageFewShot`: a linear classifier of all training classes, by Nesterov's SGD.
+
+    It classifies the backbone's output, or that of its method `pre_logits` if it has one.
 
     Args:
         steps: Its share of the Trainer's steps.
@@ -34,6 +38,8 @@ class Supervised(Recorded):
         label_smoothing: The share of each target that is spread over all classes.
         average_last: End the stage on the backbone's mean weights and statistics over this share of its steps.
         mixed_weight: Add this multiple of the supervised loss to that of the bilevel stage.
+        image_scales: Divide the stage into equal periods, and shrink the images' sides by these factors in turn,
+            as in `[0.5, 0.75, 1]`. Small images are cheap. The backbone must take any size, as `ResNet12` does.
     """
 
     steps: int = 4000
@@ -44,6 +50,7 @@ class Supervised(Recorded):
     label_smoothing: float = 0.0
     average_last: float = 0.0
     mixed_weight: float = 0.0
+    image_scales: Sequence[float] = (1.0,)
 
     def __post_init__(self) -> None:
         require_count(self, 0, steps=self.steps)
@@ -52,6 +59,20 @@ class Supervised(Recorded):
         require_positive(self, or_zero=True, weight_decay=self.weight_decay, mixed_weight=self.mixed_weight)
         require_between(self, 0, 0.999, momentum=self.momentum, label_smoothing=self.label_smoothing)
         require_between(self, 0, 1, average_last=self.average_last)
+        if not all(0 < x <= 1 for x in self.image_scales) or 1 not in self.image_scales[-1:]:
+            raise ConfigurationError(
+                f"Supervised got image_scales={self.image_scales}. Give factors above 0 and up to 1, and end with "
+                "1, so that BatchNorm learns the statistics of whole images."
+            )
+
+    def _resized(self, examples: Examples, step: int) -> Examples:
+        scale = self.image_scales[step * len(self.image_scales) // self.steps] if step < self.steps else 1
+        if scale == 1:
+            return examples
+        if not isinstance(examples, Tensor) or examples.ndim != 4 or not examples.is_floating_point():
+            raise ConfigurationError("image_scales needs images, (N, channels, height, width). Drop it.")
+        size = [math.ceil(scale * side) for side in examples.shape[2:]]
+        return interpolate(examples, size, mode="bilinear", antialias=True)
 
     def _lr_at(self, step: int) -> float:
         progress = (step + 0.5) / self.steps
@@ -112,7 +133,7 @@ class TwoStageFewShot(FewShot):
         batches = source()
         examples, _ = batches.draw(range(1), 2, self.device)
         with torch.no_grad(), self._evaluating():
-            features = features_of(self.backbone, map_examples(self._like_the_weights, examples))
+            features = self._pre_logits(map_examples(self._like_the_weights, examples))
         self.classifier.resize(batches.classes, features.shape[1])
 
     def on_train_start(self) -> None:
@@ -208,7 +229,10 @@ class TwoStageFewShot(FewShot):
 
     def _supervised_loss(self, batch: dict[str, Tensor]) -> Tensor:
         classes = batch["classes"].flatten()
-        features = self._run_backbone(batch["examples"], list(map(len, batch["classes"])))
+        examples = self.supervised_stage._resized(batch["examples"], self.global_step)
+        groups = pieces(self.backbone, examples, list(map(len, batch["classes"])))
+        with self._backbone_precision():
+            features = torch.cat([self._pre_logits(group) for group in groups])
         logits = self.classifier(features.to(self.log_scale.dtype))
         loss = cross_entropy(logits, classes, label_smoothing=self.supervised_stage.label_smoothing)
         own = torch.stack([loss.detach(), (logits.argmax(1) == classes).to(loss.dtype).mean()])
@@ -221,6 +245,11 @@ class TwoStageFewShot(FewShot):
             {"train/supervised_loss": mean_loss, "train/supervised_accuracy": accuracy}, batch_size=1
         )
         return loss
+
+    def _pre_logits(self, examples: Examples) -> Tensor:
+        # Some of timm's networks have a layer of that name, which does not take images.
+        own = inspect.ismethod(method := getattr(self.backbone, "pre_logits", None))
+        return method(examples) if own else features_of(self.backbone, examples)
 
     def _like_the_weights(self, x: Tensor) -> Tensor:
         return x.to(self.log_scale) if x.is_floating_point() else x.to(self.device)
