@@ -21,47 +21,34 @@ hooks:
   - docs/_site/mathematics.py
   - docs/_site/api.py
   - docs/_site/pages.py
+  - docs/_site/redirects.py
 
 # A page that is not listed here goes at the end of Guides. The hooks add the generated reference.
 nav:
   - Getting started:
       - Overview: index.md
       - getting-started.md
-      - tutorial.md
       - upgrading.md
   - Guides:
+      - few-shot.md
       - photos.md
-      - own-task.md
       - kinks.md
-      - own-few-shot.md
       - networks.md
-      - tables.md
-      - calibration.md
+      - geometry.md
+      - tasks.md
+      - data.md
       - scaling.md
-      - machines.md
-      - own-part.md
-      - own-manifold.md
-      - comparisons.md
       - troubleshooting.md
+  - Methods: methods.md
   - Theory:
       - theory.md
-      - auto.md
-      - algorithms.md
-      - concepts.md
       - bibliography.md
   - Reference:
       - Overview: reference.md
       - cli.md
-      - methods.md
-      - geometry.md
-      - data.md
-      - Shipped tasks:
-          - few-shot.md
-          - two-stages.md
-          - manifold-tasks.md
-          - euclidean-tasks.md
-      - speed.md
-  - Results: results.md
+  - Results:
+      - results.md
+      - benchmarks/README.md
   - Contributing: CONTRIBUTING.md
 
 validation:

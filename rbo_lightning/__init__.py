@@ -50,7 +50,7 @@ if TYPE_CHECKING:
     from .problem import Evaluation, Problem
     from .solvers._part import Step
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "BilevelError",

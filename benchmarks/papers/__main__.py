@@ -1,6 +1,6 @@
 """Redo a figure or table of the four papers, and print it as a Markdown table.
 
-Times are CPU seconds of one thread. docs/results.md sets the results beside the papers' own.
+Times are CPU seconds of one thread. README.md, beside this file, sets the results beside the papers' own.
 """
 
 import argparse

@@ -46,7 +46,7 @@ _SMALL = {
     "Conv4": {"width": 4},
     "ConvClassifier": {"width": 4, "classes": 2},
     "FewShot": {"bfloat16": False},
-    "TwoStageFewShot": {"supervised": {"steps": 1, "batch_size": 6}},
+    "TwoStageFewShot": {"supervised": {"steps": 1, "batch_size": 6, "image_scales": [0.75, 1]}},
     "Pretrained": {"name": "./backbone", "image_size": 16, "bfloat16": False},
     "ResNet12": {"widths": [4, 4, 4, 4], "dropout": 0.0},
 }

@@ -48,6 +48,23 @@ def test_the_supervised_stage_takes_the_steps_of_a_plain_loop():
     assert_same_weights(task.backbone.state_dict(), network[0].state_dict(), rtol=1e-3, atol=1e-5)
 
 
+def test_the_images_grow_in_equal_periods_and_the_classifier_sees_pre_logits():
+    class Brightness(torch.nn.Linear):
+        def forward(self, images):
+            return super().forward(images.mean((2, 3)))
+
+        def pre_logits(self, images):
+            if self.training:
+                seen.append(images)
+            return self(images)[:, :2]
+
+    seen, task = [], two_stages(Brightness(3, 5), steps=6, image_scales=[0.25, 0.75, 1], mixed_weight=1)
+    batches = watched(task, Tints(val_episodes=0), 7).batches
+    assert [x.shape[2:] for x in seen] == [(n, n) for n in (1, 1, 3, 3, 4, 4, 4)]
+    torch.testing.assert_close(seen[0].mean((2, 3)), batches[0]["examples"].mean((2, 3)), atol=0.05, rtol=0)
+    assert task.classifier.weight.shape == (8, 2)
+
+
 def test_the_stage_ends_on_the_mean_of_its_last_weights():
     plain = watched(two_stages(steps=6), Tints(val_episodes=0), 6).weights
     averaged = watched(two_stages(steps=6, average_last=0.5), Tints(val_episodes=0), 6).weights[-1]
@@ -94,7 +111,7 @@ def test_each_pass_has_every_image_once_in_each_pose_with_its_class():
 @pytest.mark.parametrize(
     "options",
     [
-        {"average_last": 0.75, "mixed_weight": 0.5, "task": {"decay_steps": 3}},
+        {"average_last": 0.75, "mixed_weight": 0.5, "image_scales": [0.75, 1], "task": {"decay_steps": 3}},
         pytest.param({"task": {"freeze_backbone": True, "metric": "spd"}}, marks=pytest.mark.slow),
     ],
 )
@@ -130,6 +147,9 @@ def test_examples_need_not_be_images():
     run = trainer(max_steps=41)
     run.fit(two_stages(Words(9, 4), steps=40), rbo.data.DatasetEpisodes(rows, ways=2, tasks_per_batch=2))
     assert run.callback_metrics["train/supervised_accuracy"] > 0.9
+    with pytest.raises(rbo.ConfigurationError, match="image_scales needs images"):
+        task = two_stages(Words(9, 4), image_scales=[0.5, 1])
+        trainer(max_steps=4).fit(task, rbo.data.DatasetEpisodes(rows, ways=2))
 
 
 def test_faults_are_named():
@@ -139,6 +159,9 @@ def test_faults_are_named():
         two_stages(rbo.models.Conv4().requires_grad_(False))
     with pytest.raises(rbo.ConfigurationError, match="average_last=2"):
         Supervised(average_last=2)
+    for scales in ([], [0.5], [0, 1], [2, 1], 0.5):
+        with pytest.raises(rbo.ConfigurationError, match="end with 1"):
+            Supervised(image_scales=scales)
     with pytest.warns(UserWarning, match="ends after 2 steps, within a supervised stage of 4"):
         watched(two_stages(), Tints(val_episodes=0), 2)
     task = two_stages()

@@ -173,7 +173,7 @@ def trainer(steps=1, **options):
 
 # A run's `slack` is how far its continuation may end from the recorded one, as a share of the way travelled.
 EXACT = 0  # the method's settings fix every step
-SOLVED = 0.2  # each of two releases may be 10% from the true hypergradient, as docs/auto.md says
+SOLVED = 0.2  # each of two releases may be 10% from the true hypergradient, as docs/methods.md says
 SINGLE_LOOP = 0.9  # it promises no accuracy for a step, but has to come nearer than standing still
 
 

@@ -59,9 +59,10 @@ class Supervised(Recorded):
         require_positive(self, or_zero=True, weight_decay=self.weight_decay, mixed_weight=self.mixed_weight)
         require_between(self, 0, 0.999, momentum=self.momentum, label_smoothing=self.label_smoothing)
         require_between(self, 0, 1, average_last=self.average_last)
-        if not all(0 < x <= 1 for x in self.image_scales) or 1 not in self.image_scales[-1:]:
+        scales = self.image_scales
+        if not isinstance(scales, Sequence) or 1 not in scales[-1:] or not all(0 < x <= 1 for x in scales):
             raise ConfigurationError(
-                f"Supervised got image_scales={self.image_scales}. Give factors above 0 and up to 1, and end with "
+                f"Supervised got image_scales={scales}. List factors above 0 and up to 1, and end with "
                 "1, so that BatchNorm learns the statistics of whole images."
             )
 
