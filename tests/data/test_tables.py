@@ -15,7 +15,7 @@ from rbo_lightning import ConfigurationError, DataError
 from rbo_lightning._experiment.build import build
 from rbo_lightning.data import ETH80, DomainArrays, ImageFolder, LabelledArrays, SparseBinary, SPDArrays
 from rbo_lightning.data._files import memory
-from rbo_lightning.data.arrays import read_array, read_features, read_labels, read_spd
+from rbo_lightning.data.arrays import read_array, read_features, read_labels, read_spd, read_targets
 from tests.data.test_arrays import covariances
 from tests.systems import posix_only
 from tests.tasks.labelled import blobs, run
@@ -282,7 +282,7 @@ def test_an_ignored_column_has_no_say_in_the_decimal_mark(saved):
         ("TRUE FALSE NA TRUE", "TRUE FALSE", [[1], [0]], None),
         ("male female " * 2, "Male other", [[0, 1], [0, 0]], "'Male' as 'male', 'other' as a gap"),
         ("010 10 " * 2, "10 10", [[0, 1]] * 2, "written as text or as codes"),
-        ("1.50 1000000 more " * 3, "1.50 1000000", [[1, 0, 0], [0, 1, 0]], None),
+        ("1.50 1000000 more " * 3, "1.50 1000000", [[1, 0, 0], [0, 1, 0]], "mix numbers with text"),
         ("1 2 3 4", "01 01", [[1], [1]], None),
         ("5% 6%", "5 6", [[5], [6]], "not in the unit"),
     ],
@@ -310,6 +310,8 @@ def test_the_training_file_decides_the_type_of_the_labels(saved):
         ([7 * i % 19 for i in range(19)], "count the rows"),
         ([f"{i % 3}.5 kg" for i in range(19)], "with units"),
         ([5, 9] * 9 + [5], "give the label away"),
+        ([1, 2, "5+"] * 6 + [1], "mix numbers with text"),
+        ([1, "2-4", ">4"] * 6 + [1], "mix numbers with text"),
     ],
 )
 def test_a_likely_leak_or_misreading_is_named(tmp_path, cells, message):
@@ -344,6 +346,37 @@ def test_no_row_is_lost_in_silence(saved, text, rows, message):
 def test_a_stray_quote_is_refused(saved, text):
     with pytest.raises(DataError, match="line 2, opens a quote"):
         read_labels(saved(text))
+
+
+AGES = [20 + 3 * (5 * i % 14) for i in range(14)]
+
+
+@pytest.mark.parametrize(
+    ("cells", "code"),
+    [
+        ([*AGES, -999], "-999"),
+        ([*AGES, 999.9], "999.9"),
+        ([0, 1, 0, 99], "99"),
+        ([0, 50_000, 90_000, -9], "-9"),
+        ([*AGES, -1, -1], "-1"),
+        ([*AGES, 32767, 32767], "32767"),
+        ([*AGES, 500], None),
+        ([*AGES, 70, 99], None),
+        ([0, 1, 5, 5], None),
+        ([-1, 0, 1, -1], None),
+        ([0, 99, 0, 99], None),
+    ],
+)
+@pytest.mark.parametrize("suffix", ["csv", "parquet"])
+def test_a_number_that_may_stand_for_a_gap_is_named_and_kept(tmp_path, suffix, cells, code):
+    path = save_as(tmp_path / f"a.{suffix}", {"odd": cells, "label": "a"})
+    for load in (read_features, read_targets):
+        with (
+            pytest.warns(UserWarning, match=f": {code} in 'odd'. If they stand for missing")
+            if code
+            else warnings.catch_warnings(action="error")
+        ):
+            assert load(path, "odd").ravel().tolist() == cells
 
 
 def test_one_long_cell_costs_its_own_size(saved):

@@ -9,7 +9,7 @@ import numpy as np
 from ...errors import DataError
 from .account import listing
 from .cells import GAPS, folded, spelling_key
-from .doubts import warn_of_leaks, warn_of_spellings, warn_of_text
+from .doubts import warn_of_gap_codes, warn_of_leaks, warn_of_spellings, warn_of_text
 from .memory import require_memory
 
 if TYPE_CHECKING:
@@ -54,6 +54,7 @@ def targets(table: "Table", key: str | None) -> tuple[np.ndarray, str]:
     column = table[place := table.find_labels(key)]
     values = column.numbers(table[x] for x in range(len(table.keys)))
     column.require_complete()
+    warn_of_gap_codes(table, [(column, values)])
     table.record(place, "label", "a number")
     return values, column.where()
 
@@ -86,7 +87,7 @@ def encode(table: "Table", model: "Table", places: Sequence[int]) -> tuple[np.nd
     used = [x for x in places if kinds[x] in ("numbers", "categories")]
     own = used if table.keys == model.keys else [table.find(model.headings[x]) for x in used]
     known, columns = [model[x] for x in used], [table[x] for x in own]
-    blocks, names, filled, both = [], [], [], known + columns
+    blocks, names, filled, measured, both = [], [], [], [], known + columns
     for place, own_place, trained, column in zip(used, own, known, columns, strict=True):
         if kinds[place] == "categories":
             warn_of_spellings(model, trained)
@@ -101,12 +102,14 @@ def encode(table: "Table", model: "Table", places: Sequence[int]) -> tuple[np.nd
             raise DataError(f"{column.where()}, does not hold numbers as {model.name} does. Save both alike.")
         if column.unit != trained.unit and column.is_number.any():
             table.account.warn(f"{column.where()}, is not in the unit that it has in {model.name}.")
+        measured.append((column, values))
         if (absent := np.isnan(values)).any():
             filled.append(f"{column.heading!r} ({absent.any(1).sum()} of {len(table)})")
             values = np.where(absent, np.nanmedian(reference, 0), values)
         blocks.append(values)
         names += [trained.heading + f"[{i}]" * trained.is_vector for i in range(values.shape[1])]
         table.record(own_place, "numbers", column.unit)
+    warn_of_gap_codes(table, measured)
     if filled:
         message = f"{table.name}: missing values are replaced by the column's median in {listing(filled)}."
         table.account.warn(message)
