@@ -133,8 +133,8 @@ def read_features(
         table, other = variable, open_file(like or path)
         model = table if isinstance(other, ArrayFile) else other
         places = encoding.feature_columns(model, as_list(key), labels_key, as_list(ignore_columns))
-        features, names = encoding.encode(table, model, places)
-        variable = Variable(features, table.name)
+        encoded, names = encoding.encode(table, model, places)
+        variable = Variable(encoded, table.name)
     if hasattr(variable.value, "tocsr"):
         features = variable.value.tocsr()
         real_numbers(features.data, f"The stored entries of {variable.name}")

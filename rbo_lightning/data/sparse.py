@@ -1,7 +1,7 @@
 """Two-class data, sparse or dense, split for tuning a logistic regression."""
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -120,14 +120,10 @@ class SparseBinary(LabelledFiles, FullBatchDataModule):
         if kinds == {True}:
             return read_libsvm(*files)
         if kinds == {False}:
-            parts.append(self._read_labelled(file, self.labels, "labels", None, keep_sparse=True))
-            for test in files[1:]:
-                known = parts[0][1]
-                parts.append(
-                    self._read_labelled(
-                        test, self.test_labels, "test_labels", known, like=file, keep_sparse=True
-                    )
-                )
+            read = partial(self._read_labelled, like=file, keep_sparse=True)
+            parts.append(read(file, self.labels, "labels", None))
+            if self.test is not None:
+                parts.append(read(files[1], self.test_labels, "test_labels", parts[0][1]))
         if len({(x.shape[1:], isinstance(x, np.ndarray)) for x, _ in parts}) != 1:
             raise DataError(
                 f"{file} and {self.test} differ in their format or their columns. Save both alike."

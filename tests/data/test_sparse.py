@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from rbo_lightning import DataError
+from rbo_lightning import ConfigurationError, DataError
 from rbo_lightning.data import SparseBinary
 from tests.data.files import write
 
@@ -49,3 +49,9 @@ def test_newsgroups_are_halved(tmp_path):
 def test_a_missing_file_is_named(tmp_path):
     with pytest.raises(DataError, match="no file 'heart'"):
         SparseBinary(tmp_path, "heart").batch("train")
+
+
+def test_a_lone_array_asks_for_its_labels(tmp_path):
+    np.save(tmp_path / "x.npy", np.eye(10))
+    with pytest.raises(ConfigurationError, match=r"--data\.labels FILE"):
+        SparseBinary(tmp_path / "x.npy").batch("train")

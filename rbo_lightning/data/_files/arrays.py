@@ -97,9 +97,9 @@ class ArrayFile:
         with self.file.reading(ARRAY_FORMATS[self.kind]) as stream:
             if self.kind == "mat":
                 return self._load_matlab(stream, key, keep_sparse)
-            *_, array = (
-                self._load_npy(npy, key, size) for x, npy, size in self._npy_files(stream) if x == key
-            )
+            for name, npy, size in self._npy_files(stream):
+                if name == key:  # of two with one name, the last counts
+                    array = self._load_npy(npy, key, size)
             return array
 
     def _load_npy(self, stream: IO[bytes], key: str, size: int) -> np.ndarray:

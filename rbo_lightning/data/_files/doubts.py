@@ -10,8 +10,7 @@ from .account import listing
 from .cells import spelling_key
 
 if TYPE_CHECKING:
-    from .columns import Column
-    from .tables import Table
+    from .tables import Column, Table
 
 _FEWEST_TELLING_ROWS = 10  # with fewer, a column counts the rows or matches the labels by chance
 _FEWEST_MEASURED_VALUES = 10  # with fewer, a value that lies apart may be one of several codes

@@ -13,8 +13,7 @@ from .doubts import warn_of_gap_codes, warn_of_leaks, warn_of_spellings, warn_of
 from .memory import require_memory
 
 if TYPE_CHECKING:
-    from .columns import Column
-    from .tables import Table
+    from .tables import Column, Table
 
 MOST_CATEGORIES = 100
 _MOST_MIXED_CATEGORIES = 10  # as in 1, 2, 3 and "more"
