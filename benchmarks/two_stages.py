@@ -16,6 +16,8 @@ from benchmarks.pretrained_few_shot import with_interval
 from rbo_lightning._experiment.build import build
 
 SHOTS = (1, 5)
+QUIET = {"devices": 1, "logger": False, "enable_progress_bar": False, "enable_checkpointing": False}
+QUIET |= {"enable_model_summary": False}
 
 
 class Accuracies(lightning.Callback):
@@ -31,10 +33,27 @@ class Accuracies(lightning.Callback):
 
 def accuracies(task, loaders):
     """One row for each loader. A single call embeds each image once for them all."""
-    quiet = {"logger": False, "enable_progress_bar": False, "enable_checkpointing": False}
-    trainer = lightning.Trainer(devices=1, callbacks=[found := Accuracies()], **quiet)
+    trainer = lightning.Trainer(callbacks=[found := Accuracies()], **QUIET)
     trainer.predict(task, loaders, return_predictions=False)
     return torch.stack([torch.cat(parts) for parts in found.parts.values()])
+
+
+def evaluation_loaders(run, split, episodes):
+    """The run's task before training, and a loader for each number of shots."""
+    loaders = []
+    for shots in SHOTS:
+        options = [f"--data.eval_shots={shots}", f"--data.{split}_episodes={episodes}"]
+        experiment = build(str(run / "config.yaml"), options)
+        experiment.datamodule.prepare_for(experiment.model)
+        loaders.append(getattr(experiment.datamodule, f"{split}_dataloader")())
+    return experiment.model, loaders
+
+
+def plain(path):
+    """What a user would try first: a ridge head on the features that the supervised classifier saw."""
+    backbone = rbo.tasks.FewShot.load_from_checkpoint(path, "cpu").backbone
+    backbone.forward = getattr(backbone, "pre_logits", backbone.forward)
+    return rbo.tasks.FewShot(backbone)
 
 
 def history(run):
@@ -61,13 +80,7 @@ def main(words=None):
     parser.add_argument("--episodes", type=int, default=2000)
     given = parser.parse_args(words)
 
-    loaders = []
-    for shots in SHOTS:
-        options = [f"--data.eval_shots={shots}", f"--data.{given.split}_episodes={given.episodes}"]
-        experiment = build(str(given.run / "config.yaml"), options)
-        experiment.datamodule.prepare_for(experiment.model)
-        loaders.append(getattr(experiment.datamodule, f"{given.split}_dataloader")())
-
+    untrained, loaders = evaluation_loaders(given.run, given.split, given.episodes)
     paths = {
         "Supervised stage alone": checkpoint(given.run, "supervised"),
         "Both stages": checkpoint(given.run, "last"),
@@ -77,7 +90,8 @@ def main(words=None):
     if given.baseline:
         paths["Supervised for the whole time"] = checkpoint(given.baseline, "best")
         gains["Gain at equal time"] = ("Best by validation", "Supervised for the whole time")
-    rows, by_step = {"Untrained": accuracies(experiment.model, loaders)}, {}
+    rows, by_step = {"Untrained": accuracies(untrained, loaders)}, {}
+    rows["Supervised, last block alone"] = accuracies(plain(paths["Supervised stage alone"]), loaders)
     for name, path in paths.items():
         key = (
             name == "Supervised for the whole time",

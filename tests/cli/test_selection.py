@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from benchmarks import two_stages
+from benchmarks import bilevel_stage, two_stages
 from rbo_lightning._experiment.build import build
 from rbo_lightning.models import ResNet12
 from rbo_lightning.tasks import FewShot
@@ -111,6 +111,18 @@ def test_the_benchmark_of_the_stages_agrees_with_the_run(stages, capsys):
     tested = [100 * x.result["metrics"]["test/accuracy"] for x in (done, baseline)]
     assert one_shot["Best by validation"] == pytest.approx(tested[0], abs=0.01)
     assert one_shot["Gain at equal time"] == pytest.approx(tested[0] - tested[1], abs=0.01)
+
+
+def test_the_benchmark_of_other_bilevel_stages_repeats_the_run_s_own(stages):
+    options = ["--model.metric=spd", "--model.freeze_backbone=true", "--model.decay_steps=4"]
+    done = stages(*options, "--model.method.outer=rbo_lightning.optim.Adam", "--model.method.outer.lr=0.1")
+    frozen = bilevel_stage.Remembered(
+        FewShot.load_from_checkpoint(done.folder / "checkpoints/last.ckpt").backbone
+    )
+    again = bilevel_stage.trained(done.folder, frozen, bilevel_stage.VARIANTS["ridge-spd"])
+    torch.testing.assert_close(
+        again.metric.damping.data, saved(done, "last")["state_dict"]["metric.damping"].data
+    )
 
 
 def test_a_comparison_leaves_the_supervised_stage_out(stages, rbo):
