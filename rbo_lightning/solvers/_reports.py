@@ -1,13 +1,12 @@
 """The errors and warnings that several solvers share."""
 
 from collections.abc import Mapping
-from numbers import Real
 
 from torch import Tensor
 
 from ..problem._hook_checks import TaskFailure
 from ..problem._host import Numbers
-from ._part import Step
+from ._part import Schedule, Step
 from .base import GROWTH_WHEN_DIVERGING, KINK_REMEDY
 
 
@@ -30,10 +29,14 @@ def require_convergent(
 
 
 def warn_if_missed(
-    step: Step, solve: str, reached: Tensor | Numbers, tol: object, remedy: str = "Raise tol or use float64."
+    step: Step,
+    solve: str,
+    reached: Tensor | Numbers,
+    tol: float | Schedule | None,
+    remedy: str = "Raise tol or use float64.",
 ) -> None:
     """Report a tolerance that the user set and a solve did not meet. None and a schedule promise nothing."""
-    if isinstance(tol, Real) and not (worst := float(reached.max())) <= tol:
+    if tol is not None and not isinstance(tol, Schedule) and not (worst := float(reached.max())) <= tol:
         step.warn("tolerance", f"The {solve} stopped at a norm of {worst:.2e}, above tol={tol:g}. {remedy}")
 
 
