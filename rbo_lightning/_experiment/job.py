@@ -189,6 +189,7 @@ def _plain_tensor(tensor: torch.Tensor) -> torch.Tensor:
 def quiet_trainer(**settings: Any) -> Trainer:
     """One that prints and saves nothing."""
     off = ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary")
-    trainer = Trainer(**settings | dict.fromkeys(off, False))
+    settings |= dict.fromkeys(off, False)
+    trainer = Trainer(**settings)
     use_available_backend(trainer)
     return trainer
