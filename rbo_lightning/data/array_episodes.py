@@ -1,16 +1,21 @@
 """Few-shot episodes from a file of features or SPD matrices, whose rows belong to groups."""
 
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import torch
 from lightning.pytorch import LightningDataModule
 
 from .._validation import require_count
 from ..errors import CheckpointError, ConfigurationError, DataError
 from ._episodes.loaders import EvaluationLoader, Position, TrainingLoader
-from ._episodes.rows import RowSampler
-from ._episodes.shape import EpisodeShape
+from ._episodes.sampler import Drawn, Sampler
+from ._episodes.shape import PADDING, EpisodeShape, padded
+from ._files.images import listing
 from ._files.locate import PathLike
 from .arrays import Labels, Names, as_list, read_features, read_groups, read_labels, read_spd
 
@@ -117,8 +122,9 @@ class ArrayEpisodes(LightningDataModule):
         self.ignore_columns, self.spd, self.seed = ignore_columns, spd, seed
         self.folds, self.fold, self.val_groups = folds, fold, val_groups
         self.keep_labels = spd if keep_labels is None else keep_labels
-        self._train_shape = ways, shots, queries, max_ways, max_shots
-        self._eval_shape = eval_ways or ways, eval_shots, eval_queries, None, None
+        # Zero ways stand for all classes, which are not known yet.
+        self._train_shape = EpisodeShape(ways or 0, shots, queries, max_ways=max_ways, max_shots=max_shots)
+        self._eval_shape = EpisodeShape(eval_ways or ways or 0, eval_shots, eval_queries)
         self._counts = {"train": episodes_per_epoch, "val": val_episodes, "test": test_episodes}
         self._tasks_per_batch, self._eval_tasks_per_batch = tasks_per_batch, eval_tasks_per_batch
         self._position = Position()
@@ -149,11 +155,10 @@ class ArrayEpisodes(LightningDataModule):
         return {names[number].item(): np.flatnonzero(indices == number) for number in chosen}
 
     def setup(self, stage: str | None = None) -> None:
-        if stage == "fit" and self.trainer is not None and self.trainer.global_step == 0:
-            self._position.episodes = 0  # a checkpoint, if there is one, is loaded afterwards
+        self._position.rewind(stage, self.trainer)
 
     def train_dataloader(self) -> TrainingLoader:
-        sampler, count = self._sampler("train"), self._counts["train"]
+        sampler, count = _RowSampler(self, "train"), self._counts["train"]
         return TrainingLoader(sampler, count, self._tasks_per_batch, 0, self.trainer, self._position)
 
     def predict_dataloader(self) -> Any:
@@ -165,21 +170,19 @@ class ArrayEpisodes(LightningDataModule):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         if state_dict["format_version"] > _FORMAT_VERSION:
             raise CheckpointError("The checkpoint comes from a newer rbo-lightning. Upgrade to read it.")
-        self._position.episodes, self._position.last_step = state_dict["episodes"], 0
+        self._position.resume(state_dict)
 
     @cached_property
     def _rows(self) -> tuple[np.ndarray, Labels, Labels]:
-        ignored = as_list(self.ignore_columns) + as_list(
-            self.groups_key if self.groups == self.root else None
-        )
+        group_column = self.groups_key if self.groups == self.root else None
+        ignored = as_list(self.ignore_columns) + as_list(group_column)
         columns: dict[str, Any] = {"labels_key": self.labels_key, "ignore_columns": ignored}
         labels = read_labels(self.labels, self.labels_key)
         if self.spd:
             samples = read_spd(self.root, self.features_key, **columns)
         else:
-            samples = read_features(self.root, self.features_key, len(labels.indices), **columns).astype(
-                np.float32
-            )
+            samples = read_features(self.root, self.features_key, len(labels.indices), **columns)
+            samples = samples.astype(np.float32)
         if len(labels.indices) != len(samples) or len(labels.classes) < 2:
             raise DataError(
                 f"{self.labels} has {len(labels.indices)} labels of {len(labels.classes)} classes for "
@@ -187,21 +190,49 @@ class ArrayEpisodes(LightningDataModule):
             )
         return samples, labels, read_groups(self.groups, self.groups_key, len(samples))
 
-    def _sampler(self, split: str) -> RowSampler:
-        samples, labels, _ = self._rows
-        ways, shots, queries, max_ways, max_shots = (
-            self._train_shape if split == "train" else self._eval_shape
-        )
-        shape = EpisodeShape(
-            ways or len(labels.classes), shots, queries, max_ways=max_ways, max_shots=max_shots
-        )
-        return RowSampler(
-            samples, labels.indices, self.members(split), split, shape, self.keep_labels, self.seed
-        )
-
     def _evaluation_loader(self, split: str) -> Any:
         if not (self._counts[split] and self.members(split)):
             raise ConfigurationError(f"There are no {split} episodes. Set folds and test_episodes.")
-        return EvaluationLoader(
-            self._sampler(split), self._counts[split], self._eval_tasks_per_batch, 0, self.trainer
-        )
+        sampler, count = _RowSampler(self, split), self._counts[split]
+        return EvaluationLoader(sampler, count, self._eval_tasks_per_batch, 0, self.trainer)
+
+
+class _RowSampler(Sampler):
+    """Each episode stays within one group of the split, and the groups take turns."""
+
+    def __init__(self, data: ArrayEpisodes, split: str) -> None:
+        self._samples, (self._labels, classes), _ = data._rows
+        shape = data._train_shape if split == "train" else data._eval_shape
+        shape, self._keep_labels = replace(shape, ways=shape.ways or len(classes)), data.keep_labels
+        self._count, self._stream = shape.shots + shape.queries, (data.seed, *split.encode())
+        pools = {name: self._classes_of(rows) for name, rows in data.members(split).items()}
+        self._pools = [pool for pool in pools.values() if len(pool) >= shape.ways]
+        if short := [str(name) for name, pool in pools.items() if len(pool) < shape.ways]:
+            prefix = "" if split == "train" else "eval_"
+            fault = (
+                f"These {split} groups do not have {shape.ways} classes of {self._count} rows, as an episode "
+                f"needs: {listing(short)}. To use them, lower {prefix}ways, {prefix}shots or {prefix}queries."
+            )
+            if not self._pools:
+                raise DataError(fault)
+            warnings.warn(f"{fault} They are left out.", stacklevel=1)
+        largest_class = max(len(x) for pool in self._pools for x in pool)
+        self._shape = shape.fitted(max(map(len, self._pools)), largest_class)
+
+    def _classes_of(self, rows: np.ndarray) -> list[np.ndarray]:
+        classes = (rows[self._labels[rows] == label] for label in np.unique(self._labels[rows]))
+        return [members for members in classes if len(members) >= self._count]
+
+    def draw(self, indices: Sequence[int]) -> Drawn:
+        rows, labels = map(np.stack, zip(*map(self._draw, indices), strict=True))
+        if self._keep_labels:
+            labels = np.where(labels == PADDING, PADDING, self._labels[rows])
+        samples = torch.from_numpy(self._samples[rows])
+        return Drawn(samples, torch.from_numpy(labels), self._shape.support_size)
+
+    def _draw(self, index: int) -> tuple[np.ndarray, np.ndarray]:
+        random = np.random.default_rng((*self._stream, index))
+        pool = self._pools[index % len(self._pools)]
+        labels, classes, picks = self._shape.draw(random, np.array(list(map(len, pool))), in_order=True)
+        rows = np.array([pool[x][pick] for x, pick in zip(classes, picks, strict=True)])
+        return padded(rows, labels), labels

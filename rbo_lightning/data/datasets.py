@@ -1,7 +1,7 @@
 """Episodes from any map-style `Dataset`, read as they are needed."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from functools import partial
 from typing import Any
 
@@ -14,10 +14,8 @@ from torch.utils.data import ConcatDataset, Dataset, IterableDataset, Subset
 from tqdm.auto import tqdm
 
 from ..errors import ConfigurationError, DataError
-from ..models import Pretrained
 from ..module._patches.optional_hooks import overlook
-from ._episodes.examples import LazyExamples
-from ._episodes.seeding import seeded
+from ._episodes.examples import LazyExamples, seeded
 from .episodes import ClassImages, EpisodicDataModule, Preprocessing, Split
 
 __all__ = ["DatasetEpisodes"]
@@ -71,9 +69,9 @@ class DatasetEpisodes(EpisodicDataModule):
                 raise ConfigurationError(
                     f"{split} is a {type(dataset).__name__}. Give a Dataset with __len__ and __getitem__."
                 )
-        self._image_size, self._collate_fn = image_size, collate_fn
-        self._decoding = Preprocessing(_DEFAULT_SIZE if image_size is None else image_size, channels)
-        self.preprocessing = self._decoding
+        self._collate_fn, self._fallback_size = collate_fn, _DEFAULT_SIZE if image_size is None else None
+        size = _DEFAULT_SIZE if image_size is None else image_size
+        self.preprocessing = self._decoding = Preprocessing(size, channels)
 
     def state_dict(self) -> dict[str, Any]:
         state = super().state_dict()
@@ -81,12 +79,6 @@ class DatasetEpisodes(EpisodicDataModule):
             # Floats for a pretrained backbone are pixels from 0 to 1, so `classify` can make them from files.
             state["preprocessing"] = asdict(self._decoding)
         return state
-
-    def _suit(self, backbone: Pretrained | None) -> None:
-        size = self._image_size or (backbone.image_size if backbone else _DEFAULT_SIZE)
-        if size != self._decoding.size:
-            self.preprocessing = self._decoding = replace(self._decoding, size=size)
-            self._splits = {}
 
     def load_split(self, split: Split) -> ClassImages:
         dataset = self._datasets[split]
@@ -114,10 +106,8 @@ def _whole(dataset: Any) -> Any:
 def _item(dataset: Any, row: int) -> tuple[Any, Any]:
     item = dataset[row]
     if isinstance(item, Mapping) and (key := next((x for x in ("label", "labels") if x in item), None)):
-        item = (
-            item["image"] if "image" in item else {name: x for name, x in item.items() if name != key},
-            item[key],
-        )
+        example = item["image"] if "image" in item else {name: x for name, x in item.items() if name != key}
+        item = example, item[key]
     if not (isinstance(item, tuple | list) and len(item) >= 2 and np.shape(item[1]) in ((), (1,))):
         raise DataError(
             f"Item {row} of {type(dataset).__name__} is not (example, label) with one label, nor a dict with "

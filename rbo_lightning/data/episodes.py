@@ -17,9 +17,8 @@ from ..models import Pretrained
 from ..module._patches.internals import set_hyperparameters
 from ..module._patches.optional_hooks import overlook
 from ._episodes.augmentation import Augmentation
-from ._episodes.examples import indexable
 from ._episodes.loaders import EvaluationLoader, Position, TrainingLoader, stop_workers
-from ._episodes.sampler import ClassImages, Episodes, EpisodeSampler, _require_images
+from ._episodes.sampler import ClassImages, Episodes, EpisodeSampler, ExampleSource, Sampler
 from ._episodes.shape import EpisodeShape
 from ._episodes.splits import check_splits, measured
 from ._episodes.supervised import LabelledBatches, TwoStageLoader
@@ -29,7 +28,7 @@ from .features import embed
 __all__ = ["ClassImages", "Episodes", "EpisodicDataModule", "Preprocessing"]
 
 Split = Literal["train", "val", "test"]
-_SPLITS: tuple[Split, ...] = ("train", "val", "test")
+SPLITS: tuple[Split, ...] = ("train", "val", "test")
 _FORMAT_VERSION = 1
 
 
@@ -70,6 +69,10 @@ class EpisodicDataModule(LightningDataModule):
     """
 
     preprocessing: Preprocessing | None = None
+    # How files are decoded. Unlike `preprocessing`, it gets no mean and deviation, which must not key a cache.
+    _decoding: Preprocessing
+    # If set, images have no size of their own. They take a pretrained backbone's, or else this one.
+    _fallback_size: int | None = None
     _pretrained: Pretrained | None = None
     _serves_features = False
     _supervised: Any = None
@@ -112,14 +115,8 @@ class EpisodicDataModule(LightningDataModule):
         require_count(self, 1, episodes_per_epoch=episodes_per_epoch)
         require_count(self, 0, val_episodes=val_episodes, test_episodes=test_episodes)
         require_count(self, 0, seed=seed, num_workers=num_workers)
-        require_between(
-            self,
-            0,
-            0.5,
-            augment_shift=augment_shift,
-            augment_warp=augment_warp,
-            augment_colour=augment_colour,
-        )
+        require_between(self, 0, 0.5, augment_shift=augment_shift, augment_warp=augment_warp)
+        require_between(self, 0, 0.5, augment_colour=augment_colour)
         if mirrors and augment_flip:
             raise ConfigurationError("augment_flip mixes the classes that mirrors tells apart. Choose one.")
         self.seed = seed
@@ -152,10 +149,10 @@ class EpisodicDataModule(LightningDataModule):
         self._pretrained = next((x for x in task.modules() if isinstance(x, Pretrained)), None)
         self._serves_features = getattr(task, "frozen_backbone", None) is not None
         self._supervised = getattr(task, "supervised_stage", None)
-        self._suit(self._pretrained)
-
-    def _suit(self, backbone: Pretrained | None) -> None:
-        """A set whose images have no size of their own takes the backbone's."""
+        size = self._fallback_size and getattr(self._pretrained, "image_size", self._fallback_size)
+        if size and size != self._decoding.size:
+            self.preprocessing = self._decoding = replace(self._decoding, size=size)
+            self._splits = {}
 
     def _follow_trainer(self) -> None:
         if (task := getattr(self.trainer, "lightning_module", None)) is not None:
@@ -163,11 +160,10 @@ class EpisodicDataModule(LightningDataModule):
 
     def setup(self, stage: str | None = None) -> None:
         self._follow_trainer()
-        if stage == "fit" and self.trainer is not None and self.trainer.global_step == 0:
-            self._position.episodes = 0  # a checkpoint, if there is one, is loaded afterwards
+        self._position.rewind(stage, self.trainer)
         if self._splits:
             return
-        splits = {split: self.load_split(split) for split in _SPLITS if self._counts[split]}
+        splits = {split: self.load_split(split) for split in SPLITS if self._counts[split]}
         check_splits(splits)
         self.preprocessing = measured(self.preprocessing, splits["train"])
         self._splits = splits
@@ -175,15 +171,12 @@ class EpisodicDataModule(LightningDataModule):
     def teardown(self, stage: str) -> None:
         stop_workers(self.trainer)
 
-    def train_dataloader(self) -> TrainingLoader | TwoStageLoader:
-        sampler = self._sampler("train", self._train_shape, self._augmentation)
-        count = self._counts["train"]
-        loader = TrainingLoader(
-            sampler, count, self._tasks_per_batch, self._workers, self.trainer, self._position
-        )
+    def train_dataloader(self) -> TrainingLoader:
+        common = self._sampler("train"), self._counts["train"], self._tasks_per_batch, self._workers
         if self._supervised is None or self.trainer is None:
-            return loader
-        return TwoStageLoader(loader, self._labelled_batches(), self._supervised, self.trainer)
+            return TrainingLoader(*common, self.trainer, self._position)
+        labelled = self._labelled_batches()
+        return TwoStageLoader(*common, self.trainer, self._position, labelled, self._supervised)
 
     def val_dataloader(self) -> Any:
         return self._evaluation_loader("val")
@@ -203,7 +196,7 @@ class EpisodicDataModule(LightningDataModule):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         saved = _stored_preprocessing(state_dict)
-        self._position.episodes, self._position.last_step = state_dict["episodes"], 0
+        self._position.resume(state_dict)
         if saved and self.preprocessing:
             # The network knows the scale of its own training images, whatever data it sees now.
             self.preprocessing = replace(self.preprocessing, mean=saved.mean, std=saved.std)
@@ -220,13 +213,23 @@ class EpisodicDataModule(LightningDataModule):
                 return _stored_preprocessing(state)
         return None
 
-    def _sampler(self, split: Split, shape: EpisodeShape, augmentation: Augmentation) -> EpisodeSampler:
+    def _episode_shape(self, split: Split) -> EpisodeShape:
+        return self._train_shape if split == "train" else self._eval_shape
+
+    def _split_source(self, split: Split) -> ExampleSource:
+        preprocessing = self.preprocessing
+        augmentation = self._augmentation if split == "train" else Augmentation()
+        if self._pretrained is not None and preprocessing is not None:  # it standardises its input by itself
+            preprocessing = replace(preprocessing, mean=0.0, std=1.0)
+            augmentation = replace(augmentation, unit_range=True)
+        return ExampleSource(self._splits[split], self._episode_shape(split), preprocessing, augmentation)
+
+    def _sampler(self, split: Split) -> Sampler:
         self.setup()
-        data = self._splits[split]
-        preprocessing, augmentation = self._for_backbone(augmentation)
-        sampler = EpisodeSampler(data, split, shape, self._shrink, self.seed, preprocessing, augmentation)
-        if self._serves_features and self._pretrained is not None and indexable(data.images).dtype != object:
-            if augmentation:
+        source, shape = self._split_source(split), self._episode_shape(split)
+        sampler = EpisodeSampler(self._splits[split], source, split, shape, self._shrink, self.seed)
+        if self._serves_features and self._pretrained is not None and not source.collated:
+            if source.augmentation:
                 warnings.warn(
                     "Augmented images cannot be cached, so the frozen backbone embeds each one anew. For a much "
                     "faster run, turn the augment_ options off.",
@@ -234,7 +237,7 @@ class EpisodicDataModule(LightningDataModule):
                 )
             else:
                 start = self.trainer.global_rank / self.trainer.world_size if self.trainer else 0.0
-                sampler.serve_features(partial(embed, self._pretrained, start=start))
+                source.serve_features(partial(embed, self._pretrained, start=start))
         return sampler
 
     def _labelled_batches(self) -> LabelledBatches:
@@ -243,15 +246,7 @@ class EpisodicDataModule(LightningDataModule):
                 f"{type(self).__name__} serves only episodes, and a supervised stage needs labelled images. "
                 "Give the data set to DatasetEpisodes, or use FewShot."
             )
-        _require_images(indexable(self._splits["train"].images), self._train_shape, self._augmentation)
-        prepared = self._for_backbone(self._augmentation)
-        return LabelledBatches(self._splits["train"], self._train_shape.poses, self.seed, *prepared)
-
-    def _for_backbone(self, augmentation: Augmentation) -> tuple[Preprocessing | None, Augmentation]:
-        """A pretrained backbone standardises its input by itself."""
-        if self._pretrained is None or self.preprocessing is None:
-            return self.preprocessing, augmentation
-        return replace(self.preprocessing, mean=0.0, std=1.0), replace(augmentation, unit_range=True)
+        return LabelledBatches(self._splits["train"], self._split_source("train"), self.seed)
 
     def _evaluation_loader(self, split: Split) -> Any:
         self.setup()
@@ -260,8 +255,7 @@ class EpisodicDataModule(LightningDataModule):
         if self._shrink and len(self._splits[split].names) < 2:
             warnings.warn(f"The {split} split has fewer than two classes, so it is skipped.", stacklevel=1)
             return []
-        sampler = self._sampler(split, self._eval_shape, Augmentation())
-        count = self._counts[split]
+        sampler, count = self._sampler(split), self._counts[split]
         return EvaluationLoader(sampler, count, self._eval_tasks_per_batch, self._workers, self.trainer)
 
     def _record_arguments(self, frame: Any) -> None:

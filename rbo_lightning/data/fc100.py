@@ -13,9 +13,9 @@ from ._episodes.stored import (
     Splits,
     StoredEpisodes,
     decode_classes,
+    divide,
     prepare_pixels,
     read_labelled_pickles,
-    select,
     whole_numbers,
 )
 from ._files.cache import Arrays, cached
@@ -86,8 +86,7 @@ class _CIFAR100(StoredEpisodes):
     def __init__(
         self, root: PathLike = "data", *, image_size: int = 32, download: bool = False, **kwargs: Any
     ) -> None:
-        super().__init__(root, Preprocessing(image_size, 3), **kwargs)
-        self._download = download
+        super().__init__(root, Preprocessing(image_size, 3), download, **kwargs)
 
     def _read(self) -> Splits:
         layouts = (
@@ -107,8 +106,8 @@ class _CIFAR100(StoredEpisodes):
         return None
 
     def _split(self, data: ClassImages) -> Splits:
-        data = data._replace(groups=[_CLASSES[name][1] for name in data.names])
-        return {split: select(data, (x for x in _CLASSES if self._split_of[x] == split)) for split in SPLITS}
+        names = {split: [x for x in _CLASSES if self._split_of[x] == split] for split in SPLITS}
+        return divide(data, names, lambda name: _CLASSES[name][1])
 
 
 class FC100(_CIFAR100):
@@ -156,9 +155,8 @@ def _png_folders(files: list[File]) -> dict[str, list[File]]:
             home = tuple(part for part in file.parts[:-2] if part not in levels)
             copies[home][file.parts[-2]].append(file)
     complete = [classes for classes in copies.values() if len(classes) == len(_CLASSES)]
-    return dict(
-        sorted(max(complete, key=lambda classes: sum(map(len, classes.values())), default={}).items())
-    )
+    fullest = max(complete, key=lambda classes: sum(map(len, classes.values())), default={})
+    return dict(sorted(fullest.items()))
 
 
 def _read_cifar(files: list[File], preprocessing: Preprocessing) -> ClassImages:
@@ -170,9 +168,8 @@ def _read_cifar(files: list[File], preprocessing: Preprocessing) -> ClassImages:
                 raise DataError(
                     f"The data in {file} is not CIFAR-100's rows of 3072 bytes. Use the published file."
                 )
-            images.append(
-                prepare_pixels(rows.reshape(-1, 3, 32, 32).transpose(0, 2, 3, 1), file, preprocessing)
-            )
+            pixels = rows.reshape(-1, 3, 32, 32).transpose(0, 2, 3, 1)
+            images.append(prepare_pixels(pixels, file, preprocessing))
             labels.append(whole_numbers(numbers, file, len(rows)))
             if not np.isin(labels[-1], range(len(_CLASSES))).all():
                 raise DataError(f"{file} has labels outside 0 to 99. Use the published file.")

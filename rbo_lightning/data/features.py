@@ -77,7 +77,7 @@ def embed(
 ) -> Tensor:
     """The features of `count` images, which `read` gives as uint8 for some row numbers at a time.
 
-    Ranks that each `start` at another share of the way find the others' work in the cache.
+    Processes that each `start` at another share of the way find the others' work in the cache.
     """
     store = FeatureStore("p" * patches + backbone.fingerprint())
     features = np.empty((count, backbone.num_features + 2 * patches * backbone._patch_width), np.float32)

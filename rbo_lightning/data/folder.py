@@ -3,7 +3,6 @@
 import warnings
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -11,13 +10,13 @@ import numpy as np
 from .._validation import require_choice
 from ..errors import ConfigurationError, DataError
 from ..models import Pretrained
-from ._episodes.sampler import listing
-from ._episodes.stored import SPLITS, Splits, StoredEpisodes, decode_classes, select, shuffled
+from ._episodes.stored import SPLITS, Splits, StoredEpisodes, decode_classes, divide, shuffled
 from ._files.file import File
-from ._files.images import images_among
+from ._files.images import images_among, listing
 from ._files.listing import archive_stem, is_archive, list_files, subfolders
 from ._files.locate import PathLike
 from .episodes import Preprocessing, Split
+from .features import image_features
 
 __all__ = ["ImageFolder"]
 
@@ -77,23 +76,15 @@ class ImageFolder(StoredEpisodes):
                 f"val_share and test_share are {val_share} and {test_share}. Give shares that sum to less than 1."
             )
         size = _DEFAULT_SIZE if image_size is None else image_size
-        super().__init__(root, Preprocessing(size, channels, invert, crop), **kwargs)
-        self._image_size = image_size
+        super().__init__(root, Preprocessing(size, channels, invert, crop), download=False, **kwargs)
+        self._fallback_size = size if image_size is None else None
         self._split, self._split_seed = split, split_seed
         self._shares: dict[Split, float] = {"test": test_share, "val": val_share}
-
-    def _suit(self, backbone: Pretrained | None) -> None:
-        size = self._image_size or (backbone.image_size if backbone else _DEFAULT_SIZE)
-        if size != self._decoding.size:
-            self.preprocessing = self._decoding = replace(self._decoding, size=size)
-            self._splits, self._stored = {}, None
 
     def _read(self) -> Splits:
         classes, names = _classes(_leaf_folders(self.root), follow_splits=self._split == "auto")
         self._hold_out(names)
-        data = decode_classes(classes, self._decoding)
-        data = data._replace(groups=[_group(name) for name in data.names])
-        splits = {split: select(data, names[split]) for split in SPLITS}
+        splits = divide(decode_classes(classes, self._decoding), names, _group)
         _warn_of_copies(splits)
         return splits
 
@@ -118,6 +109,15 @@ class ImageFolder(StoredEpisodes):
                 names[split] += units[order.pop()]
             left -= len(names[split])
         names["train"] = [name for unit in order for name in units[unit]]
+
+
+def embed_class_folders(root: PathLike, backbone: str | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The path, the class and the features of each image. A class is named by its folder, less train or val."""
+    folders = _classes(_leaf_folders(root), follow_splits=False)[0]
+    files = [file for images in folders.values() for file in images]
+    names = [name for name, images in folders.items() for _ in images]
+    features = image_features(Pretrained() if backbone is None else Pretrained(backbone), files)
+    return np.array(list(map(str, files))), np.array(names), features.numpy()
 
 
 def _group(name: str) -> str:

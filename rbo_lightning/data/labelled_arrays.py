@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..errors import ConfigurationError, DataError
-from ._class_folders import embed_class_folders
 from ._files.locate import PathLike
 from .arrays import Names
+from .folder import embed_class_folders
 from .labelled import LabelledDataModule, LabelledFiles, Samples
 
 __all__ = ["LabelledArrays"]

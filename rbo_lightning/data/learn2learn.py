@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from ..errors import ConfigurationError, DataError
-from ._episodes.loaders import EvaluationLoader, TrainingLoader
+from ._episodes.examples import seeded
+from ._episodes.loaders import EvaluationLoader
 from ._episodes.sampler import Drawn, Sampler, listing
-from ._episodes.seeding import seeded
 from ._episodes.shape import EpisodeShape
 from .episodes import EpisodicDataModule, Split
 
@@ -48,9 +48,7 @@ class Learn2Learn(EpisodicDataModule):
         super().__init__(**kwargs)
         sources: dict[Split, Any] = {"train": train, "val": val, "test": test}
         self._tasks = {
-            split: _Tasks(
-                source, split, self._train_shape if split == "train" else self._eval_shape, self.seed
-            )
+            split: _Tasks(source, split, self._episode_shape(split), self.seed)
             for split, source in sources.items()
             if split == "train" or (source is not None and self._counts[split])
         }
@@ -64,14 +62,10 @@ class Learn2Learn(EpisodicDataModule):
                 )
 
     def setup(self, stage: str | None = None) -> None:
-        if stage == "fit" and self.trainer is not None and self.trainer.global_step == 0:
-            self._position.episodes = 0
+        self._position.rewind(stage, self.trainer)
 
-    def train_dataloader(self) -> TrainingLoader:
-        tasks, count = self._tasks["train"], self._counts["train"]
-        return TrainingLoader(
-            tasks, count, self._tasks_per_batch, self._workers, self.trainer, self._position
-        )
+    def _sampler(self, split: Split) -> Sampler:
+        return self._tasks[split]
 
     def _evaluation_loader(self, split: Split) -> Any:
         if split not in self._tasks:
@@ -98,12 +92,8 @@ class _Tasks(Sampler):
         self._members = [source.labels_to_indices[label] for label in source.labels]
         needed = shape.largest[1] + shape.queries
         small = [str(label) for label in source.labels if len(source.labels_to_indices[label]) < needed]
-        if small or len(self._members) < shape.largest[0]:
-            fault = (
-                f"too few examples of the classes {listing(small)}"
-                if small
-                else f"{len(self._members)} classes"
-            )
+        if (count := len(self._members)) < shape.largest[0] or small:
+            fault = f"too few examples of the classes {listing(small)}" if small else f"{count} classes"
             raise DataError(
                 f"The {split} data has {fault}, for episodes of {shape}. "
                 f"Lower {self._option('ways')}, {self._option('shots')} or {self._option('queries')}."

@@ -11,7 +11,6 @@ import numpy as np
 
 from .._storage.text import read_table
 from ..errors import DataError
-from ._episodes.mini_imagenet_classes import SPLIT_OF
 from ._episodes.stored import (
     SPLITS,
     Splits,
@@ -51,6 +50,27 @@ _SOURCE = Source(
     ),
     "The images are ImageNet's, and its terms apply.",
 )
+# The WordNet ids of the classes.
+_IDS = {
+    "train": """
+        n01532829 n01558993 n01704323 n01749939 n01770081 n01843383 n01910747 n02074367 n02089867 n02091831
+        n02101006 n02105505 n02108089 n02108551 n02108915 n02111277 n02113712 n02120079 n02165456 n02457408
+        n02606052 n02687172 n02747177 n02795169 n02823428 n02966193 n03017168 n03047690 n03062245 n03207743
+        n03220513 n03337140 n03347037 n03400231 n03476684 n03527444 n03676483 n03838899 n03854065 n03888605
+        n03908618 n03924679 n03998194 n04067472 n04243546 n04251144 n04258138 n04275548 n04296562 n04389033
+        n04435653 n04443257 n04509417 n04515003 n04596742 n04604644 n04612504 n06794110 n07584110 n07697537
+        n07747607 n09246464 n13054560 n13133613
+    """,
+    "val": """
+        n01855672 n02091244 n02114548 n02138441 n02174001 n02950826 n02971356 n02981792 n03075370 n03417042
+        n03535780 n03584254 n03770439 n03773504 n03980874 n09256479
+    """,
+    "test": """
+        n01930112 n01981276 n02099601 n02110063 n02110341 n02116738 n02129165 n02219486 n02443484 n02871525
+        n03127925 n03146219 n03272010 n03544143 n03775546 n04146614 n04149813 n04418357 n04522168 n07613480
+    """,
+}
+_SPLIT_OF = {name: split for split, names in _IDS.items() for name in names.split()}
 
 _Classes = dict[str, dict[str, list[File]]]  # by split, then by class
 
@@ -72,8 +92,7 @@ class MiniImageNet(StoredEpisodes):
     def __init__(
         self, root: PathLike = "data", *, image_size: int = 84, download: bool = False, **kwargs: Any
     ) -> None:
-        super().__init__(root, Preprocessing(image_size, 3), **kwargs)
-        self._download = download
+        super().__init__(root, Preprocessing(image_size, 3), download, **kwargs)
 
     def _read(self) -> Splits:
         splits = locate(self.root, _SOURCE, _pick, self._download)(self._decoding)
@@ -96,16 +115,11 @@ def _pick(files: list[File]) -> Callable[[Preprocessing], Splits] | None:
     images = [file for file in files if is_image(file.name)]
     lists = one_for_each_split(r"{}\.csv")
     # Many data sets have such lists, so those further down a parent folder need a sign of being ours.
-    if (
-        lists
-        and len(lists["train"].parts) > 2
-        and not re.search(_SOURCE.hint, str(lists["train"]), re.IGNORECASE)
-    ):
-        lists = lists if any(re.match(_WORDNET_ID, file.name) for file in images) else None
+    if lists and len(lists["train"].parts) > 2:
+        named = re.search(_SOURCE.hint, str(lists["train"]), re.IGNORECASE)
+        lists = lists if named or any(re.match(_WORDNET_ID, file.name) for file in images) else None
     if classes := (lists and _listed(lists, images)) or _in_folders(images):
-        return lambda preprocessing: {
-            split: decode_classes(classes[split], preprocessing) for split in SPLITS
-        }
+        return lambda decoding: {split: decode_classes(classes[split], decoding) for split in SPLITS}
     return None
 
 
@@ -185,10 +199,10 @@ def _in_folders(images: list[File]) -> _Classes | None:
         if set(folders) == set(SPLITS) and len(names) == len(set(names)):
             return folders
         # The full ImageNet has these classes too, but other images of them.
-        if set(names) == set(SPLIT_OF):
+        if set(names) == set(_SPLIT_OF):
             pooled: _Classes = {split: defaultdict(list) for split in SPLITS}
             for classes in folders.values():
                 for name, files in classes.items():
-                    pooled[SPLIT_OF[name]][name] += files
+                    pooled[_SPLIT_OF[name]][name] += files
             return {split: dict(sorted(classes.items())) for split, classes in pooled.items()}
     return None

@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 from .._validation import require_choice
 from ..errors import DataError
-from ._episodes.stored import SPLITS, Splits, StoredEpisodes, decode_classes, select, shuffled
+from ._episodes.stored import SPLITS, Splits, StoredEpisodes, decode_classes, divide, shuffled
 from ._files.download import Remote
 from ._files.file import File
 from ._files.locate import PathLike, Source, locate
@@ -77,8 +77,9 @@ class Omniglot(StoredEpisodes):
         **kwargs: Any,
     ) -> None:
         require_choice(self, "split", split, "random", "vinyals")
-        super().__init__(root, Preprocessing(image_size, 1, invert=True), rotations=rotations, **kwargs)
-        self._split, self._split_seed, self._download = split, split_seed, download
+        decoding = Preprocessing(image_size, 1, invert=True)
+        super().__init__(root, decoding, download, rotations=rotations, **kwargs)
+        self._split, self._split_seed = split, split_seed
 
     def _read(self) -> Splits:
         characters = locate(self.root, _SOURCE, _pick, self._download)
@@ -89,9 +90,8 @@ class Omniglot(StoredEpisodes):
                 stacklevel=1,
             )
         data = decode_classes(characters, self._decoding)
-        data = data._replace(groups=[name.split("/")[0] for name in data.names])
         names = _vinyals(data.names) if self._split == "vinyals" else _random(data.names, self._split_seed)
-        return {split: select(data, names[split]) for split in SPLITS}
+        return divide(data, names, lambda name: name.split("/")[0])
 
 
 def _pick(files: list[File]) -> dict[str, list[File]] | None:

@@ -157,10 +157,10 @@ def test_what_does_not_suit_a_collate_fn_is_explained(options, error, message):
 def test_spawned_workers_map_one_file_instead_of_getting_the_images():
     sampler = Numbered(sizes=80).train_dataloader().episodes
     sent = pickle.dumps(sampler)
-    assert len(sent) < sampler._examples._array.nbytes / 4
+    assert len(sent) < sampler.source.examples._array.nbytes / 4
     assert pickle.dumps(sampler) == sent
     torch.testing.assert_close(pickle.loads(sent)[range(2)], sampler[range(2)])
-    path = sampler._examples._path
+    path = sampler.source.examples._path
     del sampler
     gc.collect()
     assert not os.path.exists(path)

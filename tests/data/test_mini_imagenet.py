@@ -6,7 +6,7 @@ import pytest
 
 from rbo_lightning import DataError
 from rbo_lightning.data import MiniImageNet
-from rbo_lightning.data._episodes.mini_imagenet_classes import SPLIT_OF
+from rbo_lightning.data.mini_imagenet import _SPLIT_OF as SPLIT_OF
 from tests.data.files import HTML, flat, write
 
 # Class n consists of two images of the grey level 2n.

@@ -24,18 +24,16 @@ class Augmentation:
         return bool(self.shift or self.warp or self.flip or self.colour)
 
     def __call__(self, images: Tensor, random: np.random.Generator) -> Tensor:
-        return self.apply(images, torch.from_numpy(self.draw(len(images), images.shape[1], random)))
+        return self.apply(images, torch.from_numpy(self.draw(images, random)))
 
-    def draw(self, count: int, channels: int, random: np.random.Generator) -> np.ndarray:
+    def draw(self, images: Tensor | np.ndarray, random: np.random.Generator) -> np.ndarray:
         """A row for each image: a 2 × 3 affine map of its coordinates, a gain, and an offset for each channel."""
+        count, channels = len(images), images.shape[1] if self else 0
         changes = np.zeros((count, 7 + channels))
         if self.shift or self.warp or self.flip:
             # Coordinates run from -1 to 1, so a side is 2 long.
-            maps = np.eye(2, 3) + random.uniform(-1, 1, (count, 2, 3)) * (
-                self.warp,
-                self.warp,
-                2 * self.shift,
-            )
+            reach = self.warp, self.warp, 2 * self.shift
+            maps = np.eye(2, 3) + random.uniform(-1, 1, (count, 2, 3)) * reach
             if self.flip:
                 maps[:, 0] *= random.choice((-1, 1), (count, 1))
             changes[:, :6] = maps.reshape(count, 6)

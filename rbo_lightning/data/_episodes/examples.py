@@ -1,10 +1,11 @@
 """Where a split's examples live. Either kind gives an array for a list of row numbers."""
 
 import os
+import random
 import tempfile
 import weakref
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,26 @@ from torch import Tensor
 
 from ...errors import DataError
 from ...problem._batches import tensors_in
-from .seeding import seeded
 
 Collate = Callable[[list[Any]], Any]
 _MAKE_ALIKE = "Give the data set a transform that makes them alike, or give a collate_fn that pads them."
+_CONTRACT = "It gets a list of examples without their labels, and returns a tensor or a dict of tensors"
+
+
+@contextmanager
+def seeded(*key: int) -> Iterator[None]:
+    """Other libraries' samplers and transforms draw from the global generators, which are put back afterwards."""
+    seed = int(np.random.SeedSequence(key).generate_state(1, np.uint64)[0])
+    states = random.getstate(), np.random.get_state(), torch.get_rng_state()
+    random.seed(seed)
+    np.random.seed(divmod(seed, 2**32))
+    torch.default_generator.manual_seed(seed)
+    try:
+        yield
+    finally:
+        random.setstate(states[0])
+        np.random.set_state(states[1])
+        torch.set_rng_state(states[2])
 
 
 class LazyExamples:
@@ -60,20 +77,17 @@ class LazyExamples:
         """Tensors with a row for each example."""
         if self._collate_fn is None:
             return _stack(examples, "Examples")
-        contract = (
-            "It gets a list of examples without their labels, and returns a tensor or a dict of tensors"
-        )
         try:
             with seeded(*key):
                 batch = self._collate_fn(examples)
         except Exception as error:
-            raise DataError(f"collate_fn failed with {error!r}. {contract}.") from error
+            raise DataError(f"collate_fn failed with {error!r}. {_CONTRACT}.") from error
         batch = dict(batch) if isinstance(batch, Mapping) else batch
         parts = batch.values() if isinstance(batch, dict) else [batch]
         if not all(x and {t.shape[:1] for t in x} == {(len(examples),)} for x in map(tensors_in, parts)):
             raise DataError(
                 f"collate_fn made {', '.join(map(_kind, parts))} of {len(examples)} examples. "
-                f"{contract}, with the examples along the first axis."
+                f"{_CONTRACT}, with the examples along the first axis."
             )
         return batch
 
@@ -81,11 +95,9 @@ class LazyExamples:
 def _kind(example: Any) -> str:
     if isinstance(example, Tensor | np.ndarray):
         return f"{example.dtype} of shape {tuple(example.shape)}"
-    return (
-        f"a dict of {sorted(example, key=str)}"
-        if isinstance(example, Mapping)
-        else f"a {type(example).__name__}"
-    )
+    if isinstance(example, Mapping):
+        return f"a dict of {sorted(example, key=str)}"
+    return f"a {type(example).__name__}"
 
 
 def _stack(examples: list[Any], name: str) -> Any:
@@ -103,9 +115,9 @@ def _stack(examples: list[Any], name: str) -> Any:
         raise DataError(f"{name} differ: one is {kinds[0]}, and another {kinds[1]}. {_MAKE_ALIKE}")
     if isinstance(first, Mapping):
         return {key: _stack([x[key] for x in examples], f"The entries {key!r}") for key in first}
-    return (
-        tuple(_stack(list(x), name) for x in zip(*examples, strict=True)) if nested else torch.stack(examples)
-    )
+    if nested:
+        return tuple(_stack(list(x), name) for x in zip(*examples, strict=True))
+    return torch.stack(examples)
 
 
 class SharedExamples:

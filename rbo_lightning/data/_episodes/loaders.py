@@ -1,4 +1,4 @@
-"""Which rank gets which episodes, when, and on which device.
+"""Which process gets which episodes, when, and on which device.
 
 These are not DataLoaders, so Lightning leaves their sharding alone.
 """
@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import torch
@@ -34,10 +34,18 @@ def stop_workers(trainer: Trainer | None) -> None:
 
 @dataclass
 class Position:
-    """How many training episodes all ranks together have been handed."""
+    """How many training episodes all processes together have been handed."""
 
     episodes: int = 0
     last_step: int = 0
+
+    def rewind(self, stage: str | None, trainer: Trainer | None) -> None:
+        """A new fit starts at the first episode. A checkpoint, if there is one, is loaded afterwards."""
+        if stage == "fit" and trainer is not None and trainer.global_step == 0:
+            self.episodes = 0
+
+    def resume(self, state: dict[str, Any]) -> None:
+        self.episodes, self.last_step = state["episodes"], 0
 
     def finished(self, trainer: Trainer | None) -> int:
         """Without those of a step that is still under way."""
@@ -60,9 +68,6 @@ class _Work:
 
 @dataclass(eq=False, repr=False)
 class _Loader:
-    # Evaluation has no augmentation, and a tensor would lose its identities on the way from a worker.
-    _workers_may_finish: ClassVar[bool] = False
-
     episodes: Sampler
     count: int
     tasks_per_batch: int
@@ -92,7 +97,7 @@ class _Loader:
             return torch.device("cpu")
         return task.device
 
-    def _load(self, batches: Sequence[range]) -> Iterator[Episodes]:
+    def _load(self, batches: Sequence[range], workers_may_finish: bool) -> Iterator[Episodes]:
         device = self._device()
         pin = device.type == "cuda"
 
@@ -105,7 +110,7 @@ class _Loader:
             # Lightning moves the labels, after the task has checked them without a wait for the device.
             return map_tensors(send, drawn._replace(labels=None))._replace(labels=drawn.labels)  # type: ignore[arg-type]
 
-        if self.workers and self._workers_may_finish and device.type == "cpu":
+        if self.workers and workers_may_finish and device.type == "cpu":
             return self._from_workers(batches, True, pin)
         drawn = self._from_workers(batches, False, pin) if self.workers else map(self.episodes.draw, batches)
         return (self.episodes.finish(x if device.type == "cpu" else sent(x)) for x in drawn)
@@ -138,8 +143,6 @@ def _unchanged(batch: Any) -> Any:
 class TrainingLoader(_Loader):
     """Each pass goes on along one endless sequence of episodes."""
 
-    _workers_may_finish: ClassVar[bool] = True
-
     position: Position
 
     def __iter__(self) -> Iterator[Episodes]:
@@ -147,7 +150,8 @@ class TrainingLoader(_Loader):
         stride = self.tasks_per_batch * size
         first = self.position.episodes + rank * self.tasks_per_batch
         starts = range(first, first + len(self) * stride, stride)
-        for batch in self._load([range(start, start + self.tasks_per_batch) for start in starts]):
+        batches = [range(start, start + self.tasks_per_batch) for start in starts]
+        for batch in self._load(batches, workers_may_finish=True):
             self.position.episodes += stride
             self.position.last_step = stride
             yield batch
@@ -156,11 +160,11 @@ class TrainingLoader(_Loader):
         return {"episodes": self.position.finished(self.trainer)}
 
     def load_state_dict(self, state: dict[str, int]) -> None:
-        self.position.episodes, self.position.last_step = state["episodes"], 0
+        self.position.resume(state)
 
 
 class EvaluationLoader(_Loader):
-    """Every episode once. Ranks take equally many batches, so none waits for another in vain."""
+    """Every episode once. Processes take equally many batches, so none waits for another in vain."""
 
     def __len__(self) -> int:
         size = self._rank_and_size()[1]
@@ -174,4 +178,6 @@ class EvaluationLoader(_Loader):
     def __iter__(self) -> Iterator[Episodes]:
         rank, size = self._rank_and_size()
         own, steps = range(rank, self.count, size), len(self)
-        return self._load([own[len(own) * i // steps : len(own) * (i + 1) // steps] for i in range(steps)])
+        batches = [own[len(own) * i // steps : len(own) * (i + 1) // steps] for i in range(steps)]
+        # There is no augmentation, and a tensor would lose its identities on the way from a worker.
+        return self._load(batches, workers_may_finish=False)

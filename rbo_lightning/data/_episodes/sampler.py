@@ -72,10 +72,8 @@ class Sampler:
 
     def finish(self, drawn: Any) -> Any:
         examples, labels, cut, _, numbers = drawn
-        support, query = (
-            map_tensors(lambda x: x[:, :cut], examples),
-            map_tensors(lambda x: x[:, cut:], examples),
-        )
+        support = map_tensors(lambda x: x[:, :cut], examples)
+        query = map_tensors(lambda x: x[:, cut:], examples)
         if numbers is not None:
             record_identities(support, self, numbers[:, :cut])
             record_identities(query, self, numbers[:, cut:])
@@ -85,86 +83,114 @@ class Sampler:
         return self.finish(self.draw(indices))
 
 
-class EpisodeSampler(Sampler):
-    """Draws rows and their augmentation, and gathers 8-bit pixels. Normalising and augmenting them finishes a batch."""
+class ExampleSource:
+    """A split's examples: gathered on the host, where pixels have 8 bits, and prepared on any device.
+
+    Each pose makes examples of its own. An example's number is its row, plus `count` times its pose's index.
+    """
 
     def __init__(
         self,
         data: ClassImages,
-        split: str,
         shape: EpisodeShape,
-        shrink: bool,
-        seed: int,
         preprocessing: Preprocessing | None,
         augmentation: Augmentation,
     ) -> None:
         images = indexable(data.images)
         _require_images(images, shape, augmentation)
-        self.preprocessing = preprocessing if images.dtype == np.uint8 else None
-        self._augmentation = augmentation
-        self._stream = (seed, *split.encode())
-        self._examples = images if isinstance(images, LazyExamples) else SharedExamples(images)
-        self._count, self._embedded = len(images), False
+        self.count, self.poses, self.augmentation = len(images), shape.poses, augmentation
+        self.examples = images if isinstance(images, LazyExamples) else SharedExamples(images)
+        self.collated, self._embedded = images.dtype == object, False
+        self._preprocessing = preprocessing if images.dtype == np.uint8 else None
+
+    @property
+    def repeats(self) -> bool:
+        """Whether equal numbers give equal images. A data set's own transforms may be random."""
+        stored = isinstance(self.examples, SharedExamples)
+        return stored and self._preprocessing is not None and not self.augmentation
+
+    def serve_features(self, embed: Callable[[int, Callable[[np.ndarray], np.ndarray]], Tensor]) -> None:
+        """Serve each image's features in its place. `embed` takes a count and a reader of rows."""
+
+        def in_pose(pose: tuple[int, bool]) -> Tensor:
+            return embed(self.count, lambda rows: _posed(self.examples.draw(rows), *pose))
+
+        self.examples = SharedExamples(torch.cat([in_pose(pose) for pose in self.poses]).numpy())
+        self._embedded, self._preprocessing = True, None
+
+    def gather(self, numbers: np.ndarray, key: tuple[int, ...]) -> np.ndarray:
+        if self._embedded:
+            return self.examples.draw(numbers)
+        pose_of, rows = np.divmod(numbers, self.count)
+        examples = self.examples.draw(rows, *key)
+        for pose in range(1, len(self.poses)):
+            examples[pose_of == pose] = _posed(examples[pose_of == pose], *self.poses[pose])
+        return examples
+
+    def collate(self, examples: np.ndarray, key: tuple[int, ...]) -> Any:
+        """Gathered examples of shape (batches, N, ...) as tensors with those two axes."""
+        if not (isinstance(self.examples, LazyExamples) and self.collated):
+            return torch.from_numpy(examples)
+        flat = self.examples.collate(examples.ravel().tolist(), *key)
+        return map_tensors(lambda x: x.unflatten(0, examples.shape), flat)
+
+    def prepare(self, examples: Any, changes: Tensor) -> Any:
+        """Normalise and augment collated examples, wherever they are."""
+        if self._preprocessing is None and not self.augmentation:
+            return examples
+        pixels, changes = examples.flatten(0, 1), changes.flatten(0, 1)
+        images = torch.empty_like(pixels, dtype=torch.float32 if self._preprocessing else None)
+        size = max(_CPU_PIECE // pixels[0].numel(), 1) if pixels.is_cpu else len(pixels)
+        for piece, change, out in zip(*(x.split(size) for x in (pixels, changes, images)), strict=True):
+            normalised = self._preprocessing.normalise(piece) if self._preprocessing else piece
+            out.copy_(self.augmentation.apply(normalised, change))
+        return images.view_as(examples)
+
+
+class EpisodeSampler(Sampler):
+    """Draws examples and their augmentation. Preparing them finishes a batch."""
+
+    def __init__(
+        self,
+        data: ClassImages,
+        source: ExampleSource,
+        split: str,
+        shape: EpisodeShape,
+        shrink: bool,
+        seed: int,
+    ) -> None:
+        self.source, self._stream = source, (seed, *split.encode())
         labels = np.asarray(data.labels, np.int64)
         self._sizes = np.bincount(labels, minlength=len(data.names))
         self._rows = np.argsort(labels, kind="stable")
         self._starts = np.cumsum(self._sizes) - self._sizes
         self.shape, self._pools = _plan(data, self._sizes, split, shape, shrink)
 
-    def serve_features(self, embed: Callable[[int, Callable[[np.ndarray], np.ndarray]], Tensor]) -> None:
-        """Serve each image's features in its place. `embed` takes a count and a reader of rows."""
-
-        def in_pose(pose: tuple[int, bool]) -> Tensor:
-            return embed(self._count, lambda rows: _posed(self._examples.draw(rows), *pose))
-
-        features = torch.cat([in_pose(pose) for pose in self.shape.poses])
-        self._examples, self._embedded = SharedExamples(features.numpy()), True
-        self.preprocessing = None
-
     def draw(self, indices: Sequence[int]) -> Drawn:
         examples, labels, changes, numbers = map(np.stack, zip(*map(self._draw, indices), strict=True))
-        if isinstance(self._examples, LazyExamples) and examples.dtype == object:
-            flat = self._examples.collate(examples.ravel().tolist(), *self._stream, indices[0])
-            batch = map_tensors(lambda x: x.unflatten(0, labels.shape), flat)
-        else:
-            batch = torch.from_numpy(examples)
-        # A data set's own transforms may be random.
-        repeats = isinstance(self._examples, SharedExamples) and self.preprocessing and not self._augmentation
         return Drawn(
-            batch,
+            self.source.collate(examples, (*self._stream, indices[0])),
             torch.from_numpy(labels),
             self.shape.support_size,
             torch.from_numpy(changes),
-            numbers if repeats else None,
+            numbers if self.source.repeats else None,
         )
 
     @torch.inference_mode(False)  # or the images would not count their changes, which `identities` looks at
     def finish(self, drawn: Drawn) -> Episodes:
-        if self.preprocessing is None and not self._augmentation:
-            return super().finish(drawn)
         assert drawn.changes is not None
-        pixels, changes = drawn.examples.flatten(0, 1), drawn.changes.flatten(0, 1)
-        images = torch.empty_like(pixels, dtype=torch.float32 if self.preprocessing else None)
-        size = max(_CPU_PIECE // pixels[0].numel(), 1) if pixels.is_cpu else len(pixels)
-        for piece, change, out in zip(*(x.split(size) for x in (pixels, changes, images)), strict=True):
-            normalised = self.preprocessing.normalise(piece) if self.preprocessing else piece
-            out.copy_(self._augmentation.apply(normalised, change))
-        return super().finish(drawn._replace(examples=images.view_as(drawn.examples)))
+        return super().finish(drawn._replace(examples=self.source.prepare(drawn.examples, drawn.changes)))
 
     def _draw(self, index: int) -> tuple[np.ndarray, ...]:
         """One episode's examples, and the label, augmentation and number of each."""
-        random = np.random.default_rng((*self._stream, index))
-        poses = self.shape.poses
+        source, key = self.source, (*self._stream, index)
+        random = np.random.default_rng(key)
         pool = self._pools[random.integers(len(self._pools))]
-        labels, classes, picks = self.shape.draw(random, self._sizes[pool].repeat(len(poses)))
-        members, pose_of = np.divmod(classes, len(poses))
-        rows = self._rows[self._starts[pool[members]] + picks]
-        numbers = rows + pose_of * self._count
-        examples = self._examples.draw(numbers if self._embedded else rows, *self._stream, index)
-        for pose in () if self._embedded else range(1, len(poses)):
-            examples[pose_of == pose] = _posed(examples[pose_of == pose], *poses[pose])
-        changes = self._augmentation.draw(len(labels), examples.shape[1] if self._augmentation else 0, random)
-        return padded(examples, labels), labels, changes, padded(numbers, labels)
+        labels, classes, picks = self.shape.draw(random, self._sizes[pool].repeat(len(source.poses)))
+        members, pose_of = np.divmod(classes, len(source.poses))
+        numbers = self._rows[self._starts[pool[members]] + picks] + pose_of * source.count
+        examples = padded(source.gather(numbers, key), labels)
+        return examples, labels, source.augmentation.draw(examples, random), padded(numbers, labels)
 
 
 def _require_images(

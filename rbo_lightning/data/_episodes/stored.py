@@ -2,7 +2,8 @@
 
 import hashlib
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,25 +12,22 @@ from PIL import Image
 from ...errors import DataError
 from .._files.cache import Arrays, cached
 from .._files.file import File
-from .._files.images import read_images
+from .._files.images import listing, read_images
 from .._files.locate import PathLike
 from .._files.pickles import read_pickle
-from ..episodes import ClassImages, EpisodicDataModule, Preprocessing, Split
-from .sampler import listing
+from ..episodes import SPLITS, ClassImages, EpisodicDataModule, Preprocessing, Split
 
-SPLITS: tuple[Split, ...] = ("train", "val", "test")
 Splits = dict[Split, ClassImages]
 
 
 class StoredEpisodes(EpisodicDataModule):
-    """`prepare_data` fills the cache once on each node; the other ranks then only map it."""
+    """`prepare_data` fills the cache once on each node; the other processes then only map it."""
 
-    def __init__(self, root: PathLike, preprocessing: Preprocessing, **kwargs: Any) -> None:
+    def __init__(self, root: PathLike, decoding: Preprocessing, download: bool, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.root = root
-        # The base adds the mean and deviation to `preprocessing`, and those must not key the cache.
-        self.preprocessing = self._decoding = preprocessing
-        self._stored: Splits | None = None
+        self.root, self._download = root, download
+        self.preprocessing = self._decoding = decoding
+        self._stored: dict[Preprocessing, Splits] = {}  # for one decoding at a time
         self._trained: set[str] = set()
 
     def _read(self) -> Splits:
@@ -40,25 +38,26 @@ class StoredEpisodes(EpisodicDataModule):
         self.load_split("train")
 
     def load_split(self, split: Split) -> ClassImages:
-        if self._stored is None:
-            self._stored = self._read()
-        return self._stored[split]
+        if self._decoding not in self._stored:
+            self._stored = {self._decoding: self._read()}
+        return self._stored[self._decoding][split]
 
     def state_dict(self) -> dict[str, Any]:
-        trained = self._trained | set(self._stored["train"].names if self._stored else ())
-        return super().state_dict() | {"trained_classes": sorted(trained)}
+        return super().state_dict() | {"trained_classes": sorted(self._trained | self._names_in("train"))}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         super().load_state_dict(state_dict)
         self._trained = set(state_dict.get("trained_classes", ()))
-        splits = self._stored or {}  # a Trainer has read them by now
-        held_out = [name for split, data in splits.items() if split != "train" for name in data.names]
-        if seen := sorted(self._trained.intersection(held_out)):
+        if seen := sorted(self._trained & self._names_in("val", "test")):
             warnings.warn(
                 f"The checkpoint was trained on classes that are now held out, which flatters the accuracy: "
                 f"{listing(seen, 5)}. Use the data settings that it was trained with.",
                 stacklevel=1,
             )
+
+    def _names_in(self, *splits: Split) -> set[str]:
+        """Empty until the files are read, which a Trainer does before it loads a checkpoint."""
+        return {name for stored in self._stored.values() for split in splits for name in stored[split].names}
 
 
 def shuffled(names: Iterable[str], seed: int) -> list[str]:
@@ -82,12 +81,16 @@ def decode_classes(classes: Mapping[str, Sequence[File]], preprocessing: Preproc
     return ClassImages(images["images"], labels, list(classes))
 
 
-def select(data: ClassImages, names: Iterable[str]) -> ClassImages:
-    """Only the classes `names`."""
-    wanted = set(names)
+def divide(data: ClassImages, names: Mapping[Split, Iterable[str]], group_of: Callable[[str], str]) -> Splits:
+    """Into splits with the classes of these `names`."""
+    data = data._replace(groups=list(map(group_of, data.names)))
+    return {split: _select(data, set(names[split])) for split in SPLITS}
+
+
+def _select(data: ClassImages, wanted: set[str]) -> ClassImages:
     kept = [label for label, name in enumerate(data.names) if name in wanted]
     rows = np.flatnonzero(np.isin(data.labels, kept))
-    # A slice stays in the cache's mapped pages, which ranks share.
+    # A slice stays in the cache's mapped pages, which processes share.
     run = slice(rows[0], rows[-1] + 1) if len(rows) and rows[-1] - rows[0] + 1 == len(rows) else rows
     return ClassImages(
         np.asarray(data.images)[run],
@@ -115,10 +118,8 @@ def prepare_pixels(pixels: Any, file: File, preprocessing: Preprocessing) -> np.
 
 def whole_numbers(values: Any, file: File, count: int | None = None) -> np.ndarray:
     """A pickle's list of labels or of row numbers."""
-    flat = isinstance(values, list | tuple | np.ndarray) and all(
-        isinstance(v, int | np.integer) for v in values
-    )
-    if not flat or count not in (None, len(values)):
+    listed = isinstance(values, list | tuple | np.ndarray) and count in (None, len(values))
+    if not listed or not all(isinstance(v, int | np.integer) for v in values):
         raise DataError(f"{file} does not give each image a class by a whole number. Use the published file.")
     return np.array(values, np.int64)
 
@@ -126,15 +127,12 @@ def whole_numbers(values: Any, file: File, count: int | None = None) -> np.ndarr
 def read_labelled_pickles(files: Mapping[str, File], preprocessing: Preprocessing) -> Splits:
     """A pickle of `data` and `labels` for each split."""
 
-    def read(file: File) -> dict[str, np.ndarray]:
+    def read(file: File) -> Arrays:
         pixels, labels = read_pickle(file, "data", "labels")
         images = prepare_pixels(pixels, file, preprocessing)
         return {"images": images, "labels": whole_numbers(labels, file, len(images))}
 
-    def load(file: File) -> dict[str, np.ndarray]:
-        return cached("labelled", [file], preprocessing, lambda: read(file))
-
-    arrays = {split: load(files[split]) for split in SPLITS}
+    arrays = {x: cached("labelled", [files[x]], preprocessing, partial(read, files[x])) for x in SPLITS}
     splits = {}
     for split in SPLITS:
         numbers, labels = np.unique(arrays[split]["labels"], return_inverse=True)

@@ -9,62 +9,35 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._files.preprocessing import Preprocessing
-from .augmentation import Augmentation
-from .examples import LazyExamples, indexable
+from ...problem._batches import map_tensors
 from .loaders import TrainingLoader
-from .sampler import ClassImages, _posed
+from .sampler import ClassImages, ExampleSource
 
 
-@dataclass(eq=False, repr=False)
 class LabelledBatches:
-    """Cuts endless shuffled passes over a split into numbered batches. It keeps no random state.
+    """Cuts endless shuffled passes over a split into numbered batches. It keeps no random state."""
 
-    Each of the `poses`, a pair of quarter turns and mirroring, makes classes of its own.
-    """
-
-    data: ClassImages
-    poses: list[tuple[int, bool]]
-    seed: int
-    preprocessing: Preprocessing | None
-    augmentation: Augmentation
-
-    @property
-    def classes(self) -> int:
-        return len(self.data.names) * len(self.poses)
+    def __init__(self, data: ClassImages, source: ExampleSource, seed: int) -> None:
+        self._data, self._source, self._stream = data, source, (seed, *b"supervised")
+        self.classes = len(data.names) * len(source.poses)  # each pose makes classes of its own
 
     def draw(self, indices: range, size: int, device: torch.device) -> tuple[Any, Tensor]:
         """The batches' examples, joined and prepared on `device`, and their classes, of shape (batches, size)."""
-        source = indexable(self.data.images)
-        drawn, classes, changes = zip(*(self._draw(source, index, size) for index in indices), strict=True)
-        joined = np.concatenate(drawn)
-        if isinstance(source, LazyExamples) and source.dtype == object:
-            examples = source.collate(joined.tolist(), *self._stream, indices[0])
-        else:
-            examples = torch.from_numpy(joined).to(device)
-            if self.preprocessing is not None and source.dtype == np.uint8:
-                examples = self.preprocessing.normalise(examples)
-            if self.augmentation:
-                examples = self.augmentation.apply(examples, torch.from_numpy(np.concatenate(changes)))
-        return examples, torch.from_numpy(np.stack(classes))
+        drawn, classes, changes = map(np.stack, zip(*(self._draw(x, size) for x in indices), strict=True))
+        sent = map_tensors(lambda x: x.to(device), self._source.collate(drawn, (*self._stream, indices[0])))
+        examples = self._source.prepare(sent, torch.from_numpy(changes))
+        return map_tensors(lambda x: x.flatten(0, 1), examples), torch.from_numpy(classes)
 
-    @property
-    def _stream(self) -> tuple[int, ...]:
-        return self.seed, *b"supervised"
-
-    def _draw(self, source: LazyExamples | np.ndarray, index: int, size: int) -> tuple[np.ndarray, ...]:
-        total, key = len(source) * len(self.poses), (*self._stream, *b"batch", index)
+    def _draw(self, index: int, size: int) -> tuple[np.ndarray, ...]:
+        source, key = self._source, (*self._stream, *b"batch", index)
+        total = source.count * len(source.poses)
         passes, places = np.divmod(np.arange(index * size, (index + 1) * size), total)
-        picks = [
-            _shuffled(total, (*self._stream, n))[places[passes == n]] for n in np.unique(passes).tolist()
-        ]
-        pose_of, rows = np.divmod(np.concatenate(picks), len(source))
-        examples = source.draw(rows, *key) if isinstance(source, LazyExamples) else source[rows]
-        for pose in range(1, len(self.poses)):
-            examples[pose_of == pose] = _posed(examples[pose_of == pose], *self.poses[pose])
-        classes = np.asarray(self.data.labels)[rows] + pose_of * len(self.data.names)
-        channels = examples.shape[1] if self.augmentation else 0
-        return examples, classes, self.augmentation.draw(size, channels, np.random.default_rng(key))
+        numbers = np.concatenate(
+            [_shuffled(total, (*self._stream, n))[places[passes == n]] for n in np.unique(passes).tolist()]
+        )
+        examples, (pose_of, rows) = source.gather(numbers, key), np.divmod(numbers, source.count)
+        classes = np.asarray(self._data.labels)[rows] + pose_of * len(self._data.names)
+        return examples, classes, source.augmentation.draw(examples, np.random.default_rng(key))
 
 
 @lru_cache(maxsize=2)
@@ -73,27 +46,19 @@ def _shuffled(count: int, key: tuple[int, ...]) -> np.ndarray:
 
 
 @dataclass(eq=False, repr=False)
-class TwoStageLoader:
+class TwoStageLoader(TrainingLoader):
     """Serves what the task's `Supervised` settings ask for at each step: labelled batches, episodes or both.
 
-    A labelled batch takes the place of each episode, so ranks share the work of both stages in the same way.
+    A labelled batch takes the place of each episode, so processes share the work of both stages in the same way.
     Lightning fetches nothing ahead from a loader with a length, so the Trainer's counters say what is due.
     """
 
-    episodes: TrainingLoader
+    trainer: Any
     labelled: LabelledBatches
     settings: Any
-    trainer: Any
-
-    @property
-    def tasks_per_batch(self) -> int:
-        return self.episodes.tasks_per_batch
-
-    def __len__(self) -> int:
-        return len(self.episodes)
 
     def __iter__(self) -> Iterator[Any]:
-        episodes = iter(self.episodes)
+        episodes = super().__iter__()
         for _ in range(len(self)):
             if self.trainer.global_step < self.settings.steps:
                 yield self._labelled()
@@ -102,16 +67,10 @@ class TwoStageLoader:
             else:
                 yield next(episodes)
 
-    def state_dict(self) -> dict[str, int]:
-        return self.episodes.state_dict()
-
-    def load_state_dict(self, state: dict[str, int]) -> None:
-        self.episodes.load_state_dict(state)
-
     def _labelled(self) -> dict[str, Any]:
         trainer, own = self.trainer, self.tasks_per_batch
         done = trainer.fit_loop.epoch_loop.batch_progress.total.processed
         first = (done * trainer.world_size + trainer.global_rank) * own
-        indices, device = range(first, first + own), self.episodes._device()
-        examples, classes = self.labelled.draw(indices, self.settings.batch_size, device)
+        indices = range(first, first + own)
+        examples, classes = self.labelled.draw(indices, self.settings.batch_size, self._device())
         return {"examples": examples, "classes": classes}

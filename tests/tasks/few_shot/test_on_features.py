@@ -10,8 +10,8 @@ from torch.nn.functional import cross_entropy, normalize
 
 import rbo_lightning as rbo
 from rbo_lightning.data import ImageFolder
-from rbo_lightning.data._episodes.mini_imagenet_classes import SPLIT_OF as MINI_IMAGENET_CLASSES
 from rbo_lightning.data.fc100 import _CLASSES as FC100_CLASSES
+from rbo_lightning.data.mini_imagenet import _SPLIT_OF as MINI_IMAGENET_CLASSES
 from rbo_lightning.models import Conv4, Pretrained
 from rbo_lightning.tasks import FewShot, classify
 from tests.data.files import write
