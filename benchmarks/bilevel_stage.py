@@ -14,7 +14,7 @@ import rbo_lightning as rbo
 from benchmarks.pretrained_few_shot import with_interval
 from benchmarks.two_stages import QUIET, accuracies, checkpoint, evaluation_loaders
 from rbo_lightning._experiment.build import build
-from rbo_lightning.tasks.few_shot._distinct import DistinctFeatures
+from rbo_lightning.tasks.few_shot._backbone import DistinctFeatures
 
 _SGD = {"class_path": "rbo_lightning.optim.SGD", "init_args": {"lr": 0.003, "momentum": 0.9}}
 _ALL_WEIGHTS = ["--model.metric=null", "--model.freeze_backbone=false"]

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import nn
@@ -20,15 +20,8 @@ _WEIGHTS = ("model.safetensors", "pytorch_model.bin")
 _PROCESSORS = ("preprocessor_config.json", "processor_config.json")
 
 
-class Loaded(NamedTuple):
-    network: nn.Module
-    """From normalised images to one vector each."""
-    pixels: Pixels
-    recipe: str
-    """What the network was built from, but for its weights."""
-
-
-def load(name: str, image_size: int | None) -> Loaded:
+def load(name: str, image_size: int | None) -> tuple[nn.Module, Pixels, str]:
+    """A network from normalised images to one vector each, its input, and all but the weights that built it."""
     folder = folder_of(name)
     try:
         config = settings_in(folder / "config.json")
@@ -51,7 +44,7 @@ def load(name: str, image_size: int | None) -> Loaded:
             "config.json and the weights of an image model of timm or transformers. Code that comes with a "
             "model is never run."
         ) from error
-    return Loaded(network, pixels, repr((library.__version__, config)))
+    return network, pixels, repr((library.__version__, config))
 
 
 def folder_of(name: str) -> Path:
@@ -149,11 +142,8 @@ def _require_weights(folder: Path, missing: set[str]) -> None:
 def _from_timm(timm: Any, name: str, folder: Path, image_size: int | None) -> tuple[nn.Module, Pixels]:
     settings = settings_in(folder / "config.json")
     fixed = settings.get("pretrained_cfg", settings).get("fixed_input_size")
-    options: dict[str, Any] = {
-        "pretrained": True,
-        "num_classes": 0,
-        "img_size": image_size if fixed else None,
-    }
+    side = image_size if fixed else None
+    options: dict[str, Any] = {"pretrained": True, "num_classes": 0, "img_size": side}
     if local_folder(name) or "/" in name:
         name = f"local-dir:{folder}"
     else:  # names of several architectures, such as those with QuickGELU and without, may share one folder
@@ -171,14 +161,13 @@ def _from_timm(timm: Any, name: str, folder: Path, image_size: int | None) -> tu
             missing.clear()
             network = timm.create_model(name, global_pool=pooling, **options)
     _require_weights(folder, missing)
-    config = network.pretrained_cfg
-    if "QuickGELU" in str(config.get("notes")) and "QuickGELU" not in repr(network):
+    if "QuickGELU" in str(network.pretrained_cfg.get("notes")) and "QuickGELU" not in repr(network):
         warnings.warn(
             f"{name} was trained with QuickGELU, but is built with GELU. For its makers' features, give the "
             "timm name with quickgelu in it, as in vit_base_patch32_clip_quickgelu_224.openai.",
             stacklevel=1,
         )
-    return network, Pixels(config["input_size"][-1], config["mean"], config["std"])
+    return network, Pixels.of_timm(network)
 
 
 @contextmanager

@@ -61,7 +61,7 @@ class Substitutes(TorchFunctionMode):
         eps: float = 1e-5,
         ranks: Ranks = ALONE,
     ) -> Tensor:
-        """`batch_norm` over the samples of all `ranks`, to any order of derivative."""
+        """`batch_norm` over the samples of all the processes in `ranks`, to any order of derivative."""
         from_input = training if self._running_statistics else self._batch_statistics
         if self._lent:
             variance, mean = self._lent.pop(0)

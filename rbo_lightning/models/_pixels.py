@@ -17,6 +17,11 @@ class Pixels(NamedTuple):
     std: Sequence[float]
     channels: tuple[int, ...] = (0, 1, 2)
 
+    @classmethod
+    def of_timm(cls, network: Any) -> "Pixels":
+        config = network.pretrained_cfg
+        return cls(config["input_size"][-1], config["mean"], config["std"])
+
 
 IMAGENET = Pixels(224, (0.485, 0.456, 0.406), (0.229, 0.224, 0.225))
 # Black and the primaries fix the treatment, and the others check it.
@@ -34,9 +39,8 @@ def measure(processor: Any) -> Pixels:
         values = made[:, :, made.shape[2] // 2, made.shape[3] // 2]
         slopes = values[1:4] - values[0]
         channels, gain = np.abs(slopes).argmax(0), slopes.sum(0)
-        if gain.all() and np.allclose(
-            (values - values[0]) / gain, np.array(_COLOURS)[:, channels] / 255, atol=1e-5
-        ):
+        expected = np.array(_COLOURS)[:, channels] / 255
+        if gain.all() and np.allclose((values - values[0]) / gain, expected, atol=1e-5):
             mean, std = -values[0] / gain, 1 / gain
             return Pixels(min(made.shape[2:]), mean.tolist(), std.tolist(), tuple(channels.tolist()))
     raise ConfigurationError(

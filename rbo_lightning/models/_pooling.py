@@ -17,7 +17,7 @@ class Pooled(nn.Module):
     Args:
         whole: The model as it was saved, which may have a text tower or a classifier.
         classifier: The class of its family's image classifier, if there is one.
-        is_untrained: Whether the file lacks weights of a part.
+        is_untrained: Whether the file lacks weights of a submodule.
     """
 
     first_revision = True  # unless it was built by this one: 0.2.0 pickled whole modules

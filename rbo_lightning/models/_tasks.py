@@ -3,7 +3,6 @@
 import copy
 import dataclasses
 from collections.abc import Callable, Mapping, MutableMapping, Sequence
-from functools import partial
 from typing import Any
 
 import torch
@@ -45,14 +44,6 @@ def looped(function: Callable[[Any], Any], arguments: Any, tasks: int) -> Any:
     # One unbind for each tensor: the backward pass of an index would fill a whole tensor for every task.
     columns = [x.unbind() if x.ndim else [x] * tasks for x in tensors_in(arguments)]
     return _stacked([function(_filled(arguments, row)) for row in zip(*columns, strict=True)])
-
-
-def mark_random_state(device: torch.device) -> Callable[[], None]:
-    """A function that brings the device's random state back to where it is now."""
-    if device.type == "cpu":
-        return partial(torch.set_rng_state, torch.get_rng_state())
-    backend = torch.get_device_module(device)
-    return partial(backend.set_rng_state, backend.get_rng_state(device), device)
 
 
 def _filled(tree: Any, tensors: Sequence[Tensor]) -> Any:

@@ -109,7 +109,7 @@ def holding(layers: Sequence[nn.Module], weights: Mapping[int, Tensor], keep_buf
             if layer._forward_pre_hooks:  # these may store what they compute from the weights
                 own = vars(layer)
                 undo += [(own, name, x.detach()) for name, x in own.items() if isinstance(x, Tensor)]
-        # A checkpointed part would run again in the backward pass, when the layers have their own weights back.
+        # A checkpointed layer would run again in the backward pass, when the layers have their own weights back.
         with torch.autograd.graph.disable_saved_tensors_hooks(_NO_CHECKPOINTING):
             yield
     except RuntimeError as error:

@@ -13,6 +13,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
+from .._devices import random_states, set_random_states
 from ..errors import ConfigurationError, ProblemError
 from ..problem._ranks import ALONE, Ranks
 from ..problem._walks import Layers, layers_of, parameters_of
@@ -70,7 +71,7 @@ class Adaptable(nn.Module):
         self.batch_statistics, self.running_statistics = batch_statistics, running_statistics
         self.vectorise = vectorise and not any(isinstance(layer, nn.RNNBase) for layer in network.modules())
         self._chosen = None if adapt is None else set(_weights.choose(network, adapt))
-        start = {name: x for name, x in self._candidates().items() if x.requires_grad}
+        start = {name: x for name, x in self._start().items() if x.requires_grad}
         if not start and (adapt is not None or not learn_start):
             raise ConfigurationError(
                 f"Adaptable got adapt={adapt!r}, which leaves no trainable parameter to adapt. Choose others, "
@@ -82,15 +83,11 @@ class Adaptable(nn.Module):
             self.network = _weights.copy_with(network, {id(x): x for x in network.parameters()} | frozen)
             self._chosen = set(start)
 
-    def _candidates(self, layers: Layers | None = None) -> dict[str, Tensor]:
-        chosen, every = self._chosen, parameters_of(self.network, layers)
-        return {name: x for name, x in every.items() if chosen is None or name in chosen}
-
     def _start(self, layers: Layers | None = None) -> dict[str, Tensor]:
-        candidates = self._candidates(layers)
-        return (
-            {name: x for name, x in candidates.items() if x.requires_grad} if self.learn_start else candidates
-        )
+        """The chosen parameters. A start that is learned leaves out those that are frozen by now."""
+        names, every = self._chosen, parameters_of(self.network, layers)
+        chosen = {name: x for name, x in every.items() if names is None or name in names}
+        return {name: x for name, x in chosen.items() if x.requires_grad or not self.learn_start}
 
     def initial(self, tasks: int | None = None) -> dict[str, Tensor]:
         """The result for `init_inner`: the chosen parameters, with a leading axis of `tasks` if given."""
@@ -146,9 +143,8 @@ class Adaptable(nn.Module):
         given = (kwargs.pop("inputs"),) if not args and "inputs" in kwargs else args
         if len(given) == 2 and support is None and self._is_support(*given):
             support, given = given[-1], given[:1]
-        return super().__call__(
-            inner, _Call(given, kwargs) if kwargs or len(given) != 1 else given[-1], support
-        )
+        inputs = _Call(given, kwargs) if kwargs or len(given) != 1 else given[-1]
+        return super().__call__(inner, inputs, support)
 
     def forward(self, inner: Mapping[str, Tensor], inputs: Any, support: Any = None) -> Any:
         """The network's output under `inner`, task by task if `inner` has a task axis.
@@ -171,11 +167,12 @@ class Adaptable(nn.Module):
         _tasks.require_task_axis(calls, tasks)
         if not self.vectorise or self.running_statistics:
             return _tasks.looped(run, arguments, tasks)
-        rewind = _tasks.mark_random_state(next(iter(start.values())).device)
+        device = next(iter(start.values())).device
+        before = random_states(device)
         try:
             return _tasks.vectorised(run, arguments)
         except RuntimeError:
-            rewind()  # so that this call's dropout is that of later ones
+            set_random_states(device, before)  # so that this call's dropout is that of later ones
         result = _tasks.looped(run, arguments, tasks)  # which raises any fault of the network's own again
         self.vectorise = False
         return result

@@ -1,5 +1,7 @@
 """The four-block convolutional network of the few-shot literature."""
 
+from functools import partial
+
 import geoopt
 import torch
 from torch import Tensor, nn
@@ -26,7 +28,8 @@ class Conv4(Recorded, nn.Module):
     """Four times a 3×3 convolution, 2×2 max pooling and normalisation, with ReLU in between.
 
     Each image is normalised by its own statistics. So its features are the same in training and evaluation,
-    in any batch and on any rank, and a batch can go through in pieces that fit the cache.
+    in any batch and in any process, and a batch can go through in pieces that fit the cache. Activations
+    beyond about 1.4 GB are recomputed in the backward pass.
     Images of side s give `width * ceil(s / 16) ** 2` features.
 
     Args:
@@ -62,14 +65,10 @@ class Conv4(Recorded, nn.Module):
         cost = self.width * images.shape[2] * images.shape[3]
         size = max(1, (_CPU_CHUNK if images.is_cpu else _ACCELERATOR_CHUNK) // cost)
         kept = _KEPT_FOR_BACKWARD // (size * cost)
-        return torch.cat(
-            [
-                checkpoint(_features, chunk, blocks, use_reentrant=False, preserve_rng_state=False)
-                if index >= kept and torch.is_grad_enabled()
-                else _features(chunk, blocks)
-                for index, chunk in enumerate(images.split(size))
-            ]
-        )
+        recomputed = partial(checkpoint, _features, use_reentrant=False, preserve_rng_state=False)
+        later = recomputed if torch.is_grad_enabled() else _features
+        chunks = enumerate(images.split(size))
+        return torch.cat([(_features if index < kept else later)(chunk, blocks) for index, chunk in chunks])
 
 
 class _Parameters(KeepsManifolds):

@@ -169,10 +169,8 @@ class Pretrained(Recorded, nn.Module):
         with suppress(RuntimeError, ValueError, AttributeError, TypeError):
             extended = self._probe(patches=True)
             # A subclass with a forward of its own has features of its own.
-            if (
-                _agree(extended[:, : self.num_features], features)
-                and type(self).forward is Pretrained.forward
-            ):
+            unchanged = type(self).forward is Pretrained.forward
+            if unchanged and _agree(extended[:, : self.num_features], features):
                 self._patch_width = (extended.shape[1] - self.num_features) // 2
                 return
         self._patch_width = 0

@@ -20,7 +20,7 @@ _FAULTS_SHOWN = 3
 def load_weights(network: nn.Module, source: str | os.PathLike[str]) -> None:
     """Give a network saved weights and statistics. If any is missing or has another shape, nothing changes.
 
-    The saved names may share a prefix, such as "backbone." or "module.". Other parts of a larger model, such as
+    The saved names may share a prefix, such as "backbone." or "module.". Other layers of a larger model, such as
     its classifier, are left out. Reading runs no code.
 
     Args:

@@ -12,7 +12,7 @@ from torch import nn
 
 from rbo_lightning.data import DatasetEpisodes
 from rbo_lightning.tasks import FewShot
-from rbo_lightning.tasks.few_shot import _distinct
+from rbo_lightning.tasks.few_shot import _backbone
 from tests.data.numbered import Numbered
 from tests.data.test_episodes import AUGMENTED, fit, images_of
 
@@ -80,7 +80,7 @@ def test_evaluation_knows_stored_images_without_reading_them(monkeypatch, option
     distinct = sum(len(images_of(x).flatten(0, 1).unique(dim=0)) for x in loaders)
     embedded = []
     task.backbone.register_forward_hook(lambda _, inputs, output: embedded.append(len(output)))
-    monkeypatch.delattr(_distinct, "_digests")
+    monkeypatch.delattr(_backbone, "_digests")
     torch.testing.assert_close(predict(task, loaders), expected)
     assert sum(embedded) == distinct
 

@@ -1,9 +1,12 @@
 """What a few-shot task asks of its backbone, and how it calls it."""
 
+import hashlib
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Hashable, Mapping
 from itertools import accumulate, pairwise
+from operator import itemgetter
 
+import torch
 from torch import Tensor, nn
 
 from ...errors import ConfigurationError, ProblemError
@@ -12,23 +15,20 @@ from ._batch import Examples, map_examples, tensors_of
 
 # With about this much input, the activations of a convolutional network stay in a CPU's cache.
 _CPU_INPUT_NUMBERS = 50_000
+# 1 GiB in float32. Beyond it `DistinctFeatures` starts afresh.
+_KEPT_NUMBERS = 2**28
 
 
 def pieces(backbone: nn.Module, examples: Examples, counts: list[int]) -> list[Examples]:
     """The examples of tasks with these `counts`, in the groups in which the backbone is to see them."""
     tensors, tasks = tensors_of(examples), len(counts)
     if any(isinstance(x, nn.modules.batchnorm._BatchNorm) and x.training for x in backbone.modules()):
-        tasks = 1  # so that no task depends on another, or on the number of ranks
-    elif tensors[0].is_cpu and not isinstance(
-        backbone, Conv4 | Pretrained
-    ):  # which divide a batch by themselves
+        tasks = 1  # so that no task depends on another, or on the number of processes
+    elif tensors[0].is_cpu and not isinstance(backbone, Conv4 | Pretrained):  # these two divide their input
         tasks = max(_CPU_INPUT_NUMBERS * tasks // max(sum(x.numel() for x in tensors), 1), 1)
     ends = [0, *accumulate(counts)]
-    return [_rows(examples, *span) for span in pairwise([*ends[:-1:tasks], ends[-1]])]
-
-
-def _rows(examples: Examples, start: int, end: int) -> Examples:
-    return map_examples(lambda x: x[start:end], examples)
+    spans = pairwise([*ends[:-1:tasks], ends[-1]])
+    return [map_examples(itemgetter(slice(*span)), examples) for span in spans]
 
 
 def takes_keywords(network: nn.Module, examples: Examples) -> bool:
@@ -55,6 +55,38 @@ def features_of(backbone: nn.Module, examples: Examples) -> Tensor:
             "a row of features for each example."
         )
     return features.unsqueeze(-1).flatten(1)
+
+
+class DistinctFeatures:
+    """Evaluation meets the same images in many episodes. This embeds each once, while the backbone stands still."""
+
+    def __init__(self) -> None:
+        self._known: dict[Hashable, Tensor] = {}
+        self._numbers = 0
+
+    def __call__(
+        self,
+        backbone: Callable[[Examples], Tensor],
+        examples: Examples,
+        at_once: int,
+        keys: list[Hashable] | None,
+    ) -> Tensor:
+        """Without the loader's `keys`, an example is known by its content, which must be read from the device."""
+        if self._numbers > _KEPT_NUMBERS:
+            self._known, self._numbers = {}, 0
+        keys = keys or list(zip(*map(_digests, tensors_of(examples)), strict=True))
+        if new := {key: index for index, key in enumerate(keys) if key not in self._known}:
+            groups = torch.tensor(list(new.values())).split(at_once)
+            features = torch.cat([backbone(map_examples(itemgetter(rows), examples)) for rows in groups])
+            self._known.update(zip(new, features.unbind(), strict=True))
+            self._numbers += features.numel()
+        return torch.stack([self._known[key] for key in keys])
+
+
+def _digests(examples: Tensor) -> list[Hashable]:
+    kind = repr((examples.shape[1:], examples.dtype)).encode()
+    rows = examples.detach().cpu().contiguous().view(len(examples), -1).view(torch.uint8).numpy()
+    return [kind + hashlib.sha256(row).digest() for row in rows]
 
 
 def refuse_batch_statistics(backbone: nn.Module) -> None:

@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor
+from torchmetrics import Metric
+from torchmetrics.utilities import dim_zero_cat
 
 from ... import Method
 from ..._validation import require_positive
@@ -23,7 +25,6 @@ from ._batch import (
     mean_without_padding,
     tensors_of,
 )
-from ._intervals import EpisodeMean
 
 Variables = dict[str, Tensor]
 
@@ -185,6 +186,26 @@ class EpisodicTask(Decaying):
         finally:
             for module, training in modes.items():
                 module.training = training
+
+
+class EpisodeMean(Metric):
+    """The mean over the episodes of all processes, and the half-width of its 95% interval, by their names' suffixes."""
+
+    figures: list[Tensor]
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.add_state("figures", [], dist_reduce_fx="cat")
+
+    def update(self, figures: Tensor) -> None:
+        self.figures.append(figures)
+
+    def compute(self) -> dict[str, Tensor]:
+        figures = dim_zero_cat(self.figures)
+        summary = {"": figures.mean()}
+        if len(figures) > 1:
+            summary["_ci95"] = 1.96 * figures.std() / len(figures) ** 0.5
+        return summary
 
 
 def _versions(batch: Sequence[Tensor]) -> tuple[int, int]:

@@ -27,9 +27,8 @@ class Features(NamedTuple):
         count, targets = support_labels.shape[1], one_hot(support_labels, ways).to(features.dtype)
         sizes = targets.sum(1, keepdim=True)
         weights = (targets * (count / sizes.clamp_min(1))).sum(-1)
-        return cls(
-            features[:, :count], targets, weights, sizes == 0, features[:, count:], query_labels.long()
-        )
+        support, query = features[:, :count], features[:, count:]
+        return cls(support, targets, weights, sizes == 0, query, query_labels.long())
 
     @property
     def class_means(self) -> Tensor:
@@ -76,9 +75,8 @@ class Head(Recorded, nn.Module):
         """What `head` minimises, for each task: the sum of the classes' mean `errors`, plus penalty/2 · ‖head‖²."""
         if self._is_formula:
             return (head - self._formula(batch, penalty)).square().flatten(1).sum(1) / 2
-        return (batch.weights * self.errors(head, batch)).mean(1) + penalty / 2 * head.square().flatten(
-            1
-        ).sum(1)
+        fit = (batch.weights * self.errors(head, batch)).mean(1)
+        return fit + penalty / 2 * head.square().flatten(1).sum(1)
 
     def solution(self, batch: Features, penalty: float) -> Tensor | None:
         """The minimiser in closed form. None leaves it to the method's inner solver.

@@ -77,9 +77,8 @@ class RidgePath:
             self._kernels = torch.stack([block @ block.T for block in blocks], -1)
         else:
             self._gram = self._features.T @ (self._features / self._counts)
-        self._classes = [
-            rows for rows in labels.argsort(stable=True).split(self.sizes.tolist()) if len(rows) > 1
-        ]
+        members = labels.argsort(stable=True).split(self.sizes.tolist())
+        self._classes = [rows for rows in members if len(rows) > 1]
         self.held_out = torch.cat([labels[:0], *self._classes])
         self.start = spreads.new_tensor([*_START, *[_WEIGHT_START] * (len(blocks) - 1)])
 
@@ -172,14 +171,11 @@ def tune(features: Tensor, labels: Tensor, widths: Sequence[int] = ()) -> TunedH
             loss = path.loss(logarithms)
             return loss.item(), torch.autograd.grad(loss, logarithms)[0].numpy()
 
-        best, checked = path.start.numpy(), None
+        (penalty, scale, shares), checked = _settings(path.start), None
         if len(path.held_out):
             bounds = _BOUNDS + [_WEIGHT_BOUNDS] * len(widths[1:])
-            best = minimize(
-                value_and_hypergradient, _start(path), jac=True, method="L-BFGS-B", bounds=bounds
-            ).x
-        penalty, scale, shares = _settings(torch.tensor(best))
-        if len(path.held_out):
+            best = minimize(value_and_hypergradient, _start(path), jac=True, method="L-BFGS-B", bounds=bounds)
+            penalty, scale, shares = _settings(torch.tensor(best.x))
             correct = path.scores(penalty, shares).argmax(1) == path.targets[path.held_out].argmax(1)
             checked = LeaveOneOut(int(correct.sum()), len(correct))
         weight = path.head(penalty, shares).to(features.dtype)

@@ -88,7 +88,7 @@ class FewShotMAML(EpisodicTask):
         return dict(zip(self._names, self.step_factors, strict=True))
 
     def inner_loss(self, inner: Variables, batch: Episodes) -> Tensor:
-        loss = cross_entropy(self._outputs(inner, batch[0], batch[1]), batch[1])
+        loss = cross_entropy(self._outputs(inner, *batch[:2]), batch[1])
         return loss + self.pull / 2 * self.model.squared_distance(inner) if self.pull else loss
 
     def outer_loss(self, inner: Variables, batch: Episodes) -> Tensor:
@@ -103,15 +103,13 @@ class FewShotMAML(EpisodicTask):
         return {} if self.stage == "train" else super().episode_metrics(inner, batch)
 
     def _logits(self, inner: Variables, batch: Episodes) -> Tensor:
-        return self._outputs(inner, batch[0], batch[1], batch[2])
+        return self._outputs(inner, *batch[:3])
 
     def _outputs(self, inner: Variables, support: Examples, labels: Tensor, query: Examples = None) -> Tensor:
         """For the queries, or else for the support itself."""
         lowest, highest = torch.stack(labels.aminmax()).tolist()
         if lowest < 0 and any(isinstance(x, nn.modules.batchnorm._BatchNorm) for x in self.modules()):
-            tasks = [
-                self._alone(task, inner, support, labels[task] >= 0, query) for task in range(len(labels))
-            ]
+            tasks = [self._alone(task, inner, support, real, query) for task, real in enumerate(labels >= 0)]
             outputs = torch.cat(tasks)
         else:
             outputs = self._run(inner, support, query)

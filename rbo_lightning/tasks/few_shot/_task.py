@@ -16,9 +16,8 @@ from ..._identities import identities
 from ..._validation import require_choice, require_count, require_positive
 from ...errors import ProblemError
 from ...models import Conv4, Pretrained
-from ._backbone import features_of, pieces, refuse_batch_statistics
+from ._backbone import DistinctFeatures, features_of, pieces, refuse_batch_statistics
 from ._batch import Examples, map_examples, tensors_of
-from ._distinct import DistinctFeatures
 from ._episodic import EpisodicTask, Variables
 from ._export import FittedClassifier, query_logits
 from ._heads import Features, Head, Logistic, Prototypes, Ridge

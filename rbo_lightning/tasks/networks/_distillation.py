@@ -13,8 +13,7 @@ from ...methods import LookAhead
 from ...models import MLP, Adaptable
 from ...module import BilevelModule
 from ...solvers import SGD
-
-Variables = dict[str, Tensor]
+from ._classifier import Variables
 
 _INITIAL_DEVIATION = 0.1
 

@@ -13,7 +13,7 @@ from ...models import MLP
 from ...solvers import SGD
 from ._classifier import Batch, TrainedClassifier, Variables
 
-# Marks a batch that all ranks work on together, which one given to `adapt` or `rbo.hypergradient` is not.
+# Marks a batch that all processes work on together, which one given to `adapt` or `rbo.hypergradient` is not.
 _ON_EVERY_RANK = "on every rank"
 
 
@@ -59,7 +59,7 @@ class Reweighting(TrainedClassifier):
         weights = self.weights(losses)
         total = weights.sum()
         if _ON_EVERY_RANK in batch:
-            # The mean weight of all ranks' samples, times the number of them here.
+            # The mean weight of all processes' samples, times the number of them here.
             total, count = self._ranks().mean_each([total, total.new_tensor(len(weights))])
             total = total / count.detach() * len(weights)
         return weights @ losses / total.clamp_min(torch.finfo(weights.dtype).eps)

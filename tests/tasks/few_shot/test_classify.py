@@ -46,7 +46,7 @@ def run(tmp_path):
 
 def test_queries_get_their_labels_under_the_preprocessing_of_training(run, monkeypatch):
     task, preprocessing, (checkpoint, support, query) = run
-    monkeypatch.setattr(_classify.checkpoint, "_QUERIES_AT_ONCE", 2)
+    monkeypatch.setattr(_classify.function, "_QUERIES_AT_ONCE", 2)
     predictions = classify(checkpoint, support, query)
     assert [(p.path.name, p.label) for p in predictions] == [
         ("10.png", "007"),
