@@ -23,13 +23,13 @@ from ...problem._batches import map_tensors
 from .sampler import Drawn, Episodes, Sampler
 
 # The workers that wait for a loader's next pass, by process. Kept here, they are neither pickled nor used by a fork.
-_IDLE: dict[int, "WeakKeyDictionary[_Loader, DataLoader]"] = defaultdict(WeakKeyDictionary)
+_WAITING: dict[int, "WeakKeyDictionary[_Loader, DataLoader]"] = defaultdict(WeakKeyDictionary)
 
 
 def stop_workers(trainer: Trainer | None) -> None:
-    idle = _IDLE[os.getpid()]
-    for loader in [x for x in idle if x.trainer is trainer]:
-        del idle[loader]
+    waiting = _WAITING[os.getpid()]
+    for loader in [x for x in waiting if x.trainer is trainer]:
+        del waiting[loader]
 
 
 @dataclass
@@ -116,8 +116,8 @@ class _Loader:
         return (self.episodes.finish(x if device.type == "cpu" else sent(x)) for x in drawn)
 
     def _from_workers(self, batches: Sequence[range], finish: bool, pin: bool) -> Iterator[Any]:
-        idle = _IDLE[os.getpid()]
-        workers: Any = idle.pop(self, None)  # a second pass at the same time starts its own
+        waiting = _WAITING[os.getpid()]
+        workers: Any = waiting.pop(self, None)  # a second pass at the same time starts its own
         if workers is None:
             workers = DataLoader(
                 _Work(self.episodes),  # type: ignore[arg-type]
@@ -132,7 +132,7 @@ class _Loader:
         workers.sampler[:] = [(indices, finish) for indices in batches]
         with suppress(GeneratorExit):  # a pass that is cut short keeps its workers too
             yield from workers
-        idle[self] = workers
+        waiting[self] = workers
 
 
 def _unchanged(batch: Any) -> Any:
