@@ -117,6 +117,10 @@ def widen(tensor: Tensor) -> Tensor:
     return (tensor.cpu() if tensor.is_mps else tensor).double()
 
 
+def identity_like(matrix: Tensor) -> Tensor:
+    return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+
+
 def cholesky(matrix: Tensor) -> Tensor:
     """The lower Cholesky factor, or NaN for a matrix that has none."""
     factor, failed = torch.linalg.cholesky_ex(matrix)
@@ -180,8 +184,7 @@ def squared_log_ratio(x: Tensor, y: Tensor, caller: str) -> Tensor:
         # The result is symmetric, and derivatives in the matrix that is not factorised are cheaper.
         x, y = y, x
     factor, wide = cholesky(_sym(widen(x))), widen(y)
-    eye = torch.eye(x.shape[-1], dtype=factor.dtype, device=factor.device)
-    whitener = torch.linalg.solve_triangular(factor, eye, upper=False)
+    whitener = torch.linalg.solve_triangular(factor, identity_like(factor), upper=False)
     values, vectors = _decompose(whitener.detach() @ wide.detach() @ whitener.detach().mT, LogOverX())
     basis = whitener.mT @ vectors
     return _SquaredLog.apply(values, basis.mT @ wide @ basis).to(x.device, torch.result_type(x, y))

@@ -1,6 +1,7 @@
 """geoopt's interface, written once in terms of a tangent space."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import geoopt
@@ -129,3 +130,19 @@ class Manifold(geoopt.Manifold):
         if (self.proju(x, u) - u).abs().max() <= atol + rtol * u.abs().max():
             return True, None
         return False, f"`u` differs from its projection with atol={atol}, rtol={rtol}"
+
+
+class WithDistance:
+    """Gives a manifold that defines `dist2` its `dist`. geoopt goes the other way."""
+
+    dist2: Callable[..., Tensor]
+
+    def dist(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
+        """The root of `dist2`. A floor at rounding error keeps `dist ** 2` smooth at zero."""
+        square = self.dist2(x, y, keepdim=keepdim)
+        return (square + torch.finfo(square.dtype).eps ** 2).sqrt()
+
+
+def check_square_shape(shape: tuple[int, ...]) -> tuple[bool, str | None]:
+    square = len(shape) >= 2 and shape[-1] == shape[-2]
+    return square, None if square else "a point is a square matrix"

@@ -118,7 +118,6 @@ class DoublyStochastic(Manifold):
         tensor([0.2500, 0.7500])
     """
 
-    name = "DoublyStochastic"
     ndim = 2
     reversible = False
     row_marginals: Tensor | None
@@ -167,9 +166,8 @@ class DoublyStochastic(Manifold):
         return torch.zeros(*size, dtype=dtype or self.dtype, device=self.device if device is None else device)
 
     def random(self, *size: Any, dtype: Any = None, device: Any = None) -> Tensor:
-        return geoopt.ManifoldTensor(
-            self.projx(self._zeros(size, dtype, device).log_normal_(0, 1)), manifold=self
-        )
+        noise = self._zeros(size, dtype, device).log_normal_(0, 1)
+        return geoopt.ManifoldTensor(self.projx(noise), manifold=self)
 
     def origin(self, *size: Any, dtype: Any = None, device: Any = None, seed: int | None = 42) -> Tensor:
         """The independent coupling: the outer product of the marginals over their total."""

@@ -10,14 +10,9 @@ from torch import Tensor
 
 from .. import linalg
 from ..linalg._functions import Step
-from ..linalg._spectral import matrix_function
+from ..linalg._spectral import identity_like, matrix_function
 from ._derived import derived_hessian
-from ._numerics import identity_like
 from ._space import Defects, Hessian, TangentSpace
-
-# Entries in one point, and in the dense matrices of a whole batch of points.
-MAX_POINT_SIZE = 1024
-MAX_MATRIX_ENTRIES = 2**24
 
 
 class GenericSpace(TangentSpace):
@@ -38,7 +33,7 @@ class GenericSpace(TangentSpace):
 
     def _matrix(self, method: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
         size, batch_axes = math.prod(self.shape), self.point.ndim - len(self.shape)
-        eye = torch.eye(size, dtype=self.point.dtype, device=self.point.device)
+        eye = identity_like(self.flatten(self.point))
         points, basis = torch.broadcast_tensors(self.point, eye.reshape(size, *[1] * batch_axes, *self.shape))
         return self.flatten(method(points.clone(), basis.clone())).movedim(0, -1)
 

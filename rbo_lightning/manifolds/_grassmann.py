@@ -9,11 +9,10 @@ from ._stiefel import StiefelSpace
 
 
 class GrassmannSpace(StiefelSpace):
+    exp = StiefelSpace._canonical_exp
+
     def project(self, coordinates: Tensor) -> Tensor:
         return add_product(coordinates, self.point, self.point.mT @ coordinates, -1.0)
-
-    def exp(self, coordinates: Tensor) -> Tensor:
-        return self._rotate(coordinates)
 
 
 class Grassmann(Manifold, geoopt.manifolds.Stiefel):

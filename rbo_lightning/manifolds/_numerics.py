@@ -26,10 +26,6 @@ def add_product(base: Tensor, a: Tensor, b: Tensor, weight: float = 1.0) -> Tens
     return torch.add(base, a @ b, alpha=weight)
 
 
-def identity_like(matrix: Tensor) -> Tensor:
-    return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
-
-
 def _polynomial(x: Tensor, coefficients: Sequence[float]) -> Tensor:
     total = x * coefficients[-1]
     for coefficient in coefficients[-2:0:-1]:
@@ -45,9 +41,8 @@ def cos_sinc(square: Tensor) -> tuple[Tensor, Tensor]:
     hyperbolic = torch.where(negative, r, 0.0)
     cos = torch.where(negative, hyperbolic.cosh(), r.cos())
     sinc = torch.where(negative, hyperbolic.sinh(), r.sin()) / r
-    return torch.where(small, _polynomial(near, _COS), cos), torch.where(
-        small, _polynomial(near, _SINC), sinc
-    )
+    near_cos, near_sinc = _polynomial(near, _COS), _polynomial(near, _SINC)
+    return torch.where(small, near_cos, cos), torch.where(small, near_sinc, sinc)
 
 
 def tanc(square: Tensor) -> Tensor:
@@ -70,8 +65,3 @@ def arcsinhc(square: Tensor) -> Tensor:
     small = square < 0.01
     r = torch.where(small, 1.0, square).sqrt()
     return torch.where(small, _polynomial(torch.where(small, square, 0.0), _ARCSINHC), r.asinh() / r)
-
-
-def distance(square: Tensor) -> Tensor:
-    """The root of a squared distance. A floor at rounding error keeps `distance ** 2` smooth at zero."""
-    return (square + torch.finfo(square.dtype).eps ** 2).sqrt()

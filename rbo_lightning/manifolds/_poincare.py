@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from ..errors import ManifoldError
-from ._base import Manifold
+from ._base import Manifold, WithDistance
 from ._hyperbolic import StereographicSpace
-from ._numerics import arcsinhc, distance, dot
+from ._numerics import arcsinhc, dot
 
 
-class PoincareBall(Manifold):
+class PoincareBall(WithDistance, Manifold):
     """Vectors along the last axis with c |x|² < 1, under the metric 4 / (1 - c |x|²)² times the Euclidean one.
 
     The geometry is that of `geoopt.PoincareBall`, whose squared distance has no curvature where points meet.
@@ -30,7 +30,6 @@ class PoincareBall(Manifold):
 
     ndim = 1
     reversible = False
-    c: float
 
     def __init__(self, c: float = 1.0) -> None:
         super().__init__()
@@ -55,9 +54,8 @@ class PoincareBall(Manifold):
     def random(self, *size: Any, dtype: Any = None, device: Any = None) -> Tensor:
         """A random point, at a distance of about 1 / √c from the origin."""
         noise = torch.randn(*size, dtype=dtype, device=device)
-        return geoopt.ManifoldTensor(
-            self.expmap0(noise / (4 * self.c * noise.shape[-1]) ** 0.5), manifold=self
-        )
+        tangent = noise / (4 * self.c * noise.shape[-1]) ** 0.5
+        return geoopt.ManifoldTensor(self.expmap0(tangent), manifold=self)
 
     def _room(self, x: Tensor) -> Tensor:
         room = 1 - self.c * dot(x, x)
@@ -71,9 +69,6 @@ class PoincareBall(Manifold):
         sinh2 = self._squared_sinh(x, y)
         square = 4 / self.c * sinh2 * arcsinhc(sinh2).square()
         return square if keepdim else square.squeeze(-1)
-
-    def dist(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
-        return distance(self.dist2(x, y, keepdim=keepdim))
 
     def logmap(self, x: Tensor, y: Tensor) -> Tensor:
         sinh2 = self._squared_sinh(x, y)

@@ -13,12 +13,9 @@ import geoopt
 import torch
 from torch import Tensor
 
+from ._numerics import dot as dot
 from ._registry import tangent_space
 from ._space import TangentSpace
-
-
-def dot(first: Tensor, second: Tensor) -> Tensor:
-    return (first * second).sum(-1, keepdim=True)
 
 
 def norm(vector: Tensor) -> Tensor:

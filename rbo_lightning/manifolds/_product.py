@@ -11,7 +11,24 @@ from torch import Tensor
 from ._space import Defects, Hessian, TangentSpace
 
 
+def _by_factor(method: str) -> Callable[..., Tensor]:
+    """The method of a product that applies the factors' own, each to its share of a packed tensor."""
+
+    def apply(self: "ProductSpace", packed: Tensor) -> Tensor:
+        pairs = zip(self._factors, self._split(torch.broadcast_tensors(packed, self.point)[0]), strict=True)
+        return self._join(getattr(space, method)(part) for space, part in pairs)
+
+    return apply
+
+
 class ProductSpace(TangentSpace):
+    project = _by_factor("project")
+    to_ambient = _by_factor("to_ambient")
+    from_ambient = _by_factor("from_ambient")
+    gradient = _by_factor("gradient")
+    retract = _by_factor("retract")
+    exp = _by_factor("exp")
+
     def __init__(
         self,
         point: Tensor,
@@ -20,13 +37,8 @@ class ProductSpace(TangentSpace):
     ) -> None:
         super().__init__(point)
         self._shapes = [tuple(shape) for shape in manifold.shapes]
+        self._split: Callable[[Tensor], Sequence[Tensor]] = manifold.unpack_tensor
         self._factors = list(map(space_of, manifold.manifolds, self._split(point)))
-
-    def _split(self, packed: Tensor) -> Sequence[Tensor]:
-        parts = packed.split([math.prod(shape) for shape in self._shapes], -1)
-        return [
-            part.reshape(part.shape[:-1] + shape) for part, shape in zip(parts, self._shapes, strict=True)
-        ]
 
     def _join(self, parts: Iterable[Tensor]) -> Tensor:
         flat = [
@@ -35,34 +47,9 @@ class ProductSpace(TangentSpace):
         ]
         return torch.cat(flat, -1)
 
-    def _each(self, method: str, packed: Tensor) -> Tensor:
-        parts = self._split(torch.broadcast_tensors(packed, self.point)[0])
-        return self._join(
-            getattr(space, method)(part) for space, part in zip(self._factors, parts, strict=True)
-        )
-
-    def project(self, coordinates: Tensor) -> Tensor:
-        return self._each("project", coordinates)
-
-    def to_ambient(self, coordinates: Tensor) -> Tensor:
-        return self._each("to_ambient", coordinates)
-
-    def from_ambient(self, tangent: Tensor) -> Tensor:
-        return self._each("from_ambient", tangent)
-
-    def gradient(self, egrad: Tensor) -> Tensor:
-        return self._each("gradient", egrad)
-
-    def retract(self, coordinates: Tensor) -> Tensor:
-        return self._each("retract", coordinates)
-
-    def exp(self, coordinates: Tensor) -> Tensor:
-        return self._each("exp", coordinates)
-
     def hessian(self, egrad: Tensor) -> Hessian:
-        hessians = [
-            space.hessian(part) for space, part in zip(self._factors, self._split(egrad), strict=True)
-        ]
+        pairs = zip(self._factors, self._split(egrad), strict=True)
+        hessians = [space.hessian(part) for space, part in pairs]
         return lambda coordinates, ehess: self._join(
             hessian(s, h)
             for hessian, s, h in zip(hessians, self._split(coordinates), self._split(ehess), strict=True)

@@ -8,21 +8,10 @@ import geoopt
 import torch
 from torch import Tensor
 
+from .. import manifolds
 from ..errors import ManifoldError
-from . import (
-    SPD,
-    DoublyStochastic,
-    Euclidean,
-    Grassmann,
-    Manifold,
-    PoincareBall,
-    Rotations,
-    Simplex,
-    Sphere,
-    Stiefel,
-)
-from ._audit import audit
-from ._audit_subclass import audit_subclass
+from ._audit import audit_geoopt, audit_subclass
+from ._base import Manifold, check_square_shape
 from ._doubly_stochastic import BirkhoffSpace
 from ._euclidean import EuclideanSpace
 from ._fisher import FisherSpace
@@ -36,7 +25,7 @@ from ._stiefel import CanonicalStiefelSpace, StiefelSpace
 
 _Builder = Callable[[Any, Tensor], TangentSpace]
 
-_BUILT_IN = (DoublyStochastic, Euclidean, Grassmann, PoincareBall, Rotations, Simplex, SPD, Sphere, Stiefel)
+_BUILT_IN = {getattr(manifolds, name) for name in manifolds.__all__} - {Manifold, TangentSpace}
 _KNOWN: dict[type, _Builder] = {
     **{own: own.tangent_space for own in _BUILT_IN},
     geoopt.BirkhoffPolytope: lambda manifold, x: BirkhoffSpace(x),
@@ -55,17 +44,12 @@ _POINT_METHODS = ("projx", "proju", "_check_point_on_manifold")
 _METRIC_METHODS = ("inner", "egrad2rgrad")
 
 
-def _builder(manifold: geoopt.Manifold) -> _Builder:
-    kind: type = type(manifold)
-    return _builder_of_class(kind)
-
-
 def _subclass_space(manifold: Manifold, x: Tensor) -> TangentSpace:
     return manifold.tangent_space(x)
 
 
 @cache
-def _builder_of_class(kind: type) -> _Builder:
+def _builder(kind: type) -> _Builder:
     if issubclass(kind, Manifold) and all(kind.tangent_space is not own.tangent_space for own in _BUILT_IN):
         return _subclass_space
     base = next((parent for parent in kind.__mro__ if parent in _KNOWN), None)
@@ -84,12 +68,7 @@ def tangent_space(manifold: geoopt.Manifold | None, point: Tensor) -> TangentSpa
     """The tangent space at a point that `check_point` accepts. None stands for Euclidean space."""
     if manifold is None:
         return EuclideanSpace(point)
-    return _builder(manifold)(manifold, point)
-
-
-def is_flat(manifold: geoopt.Manifold | None) -> bool:
-    """Whether the manifold is Euclidean space with its usual metric."""
-    return manifold is None or _builder(manifold) in (_KNOWN[Euclidean], _KNOWN[geoopt.Euclidean])
+    return _builder(type(manifold))(manifold, point)
 
 
 def check_point(manifold: geoopt.Manifold | None, point: Tensor, name: str) -> None:
@@ -112,8 +91,8 @@ def check_point(manifold: geoopt.Manifold | None, point: Tensor, name: str) -> N
         check_membership(manifold, point, name)
         for factor, part in factors:
             space = tangent_space(factor, part)
-            fault = audit(space) if isinstance(space, GenericSpace) else None
-            if _builder(factor) is _subclass_space:
+            fault = audit_geoopt(space) if isinstance(space, GenericSpace) else None
+            if _builder(type(factor)) is _subclass_space:
                 fault = audit_subclass(factor, part)
             if fault:
                 raise ManifoldError(f"{name} is on {_title(factor)}, which cannot be used: {fault}.")
@@ -132,12 +111,12 @@ def _title(manifold: geoopt.Manifold) -> str:
 def _factors(manifold: geoopt.Manifold, point: Tensor, name: str) -> Iterator[tuple[geoopt.Manifold, Tensor]]:
     """The manifolds that products and scalings are made of, each with its part of the point."""
     _check_shape(manifold, point, name)
-    builder = _builder(manifold)
+    builder = _builder(type(manifold))
     if builder is _KNOWN[geoopt.Scaled]:
         yield from _factors(manifold.base, point, name)
     elif builder is _KNOWN[geoopt.ProductManifold]:
-        for index, factor in enumerate(manifold.manifolds):
-            yield from _factors(factor, manifold.take_submanifold_value(point, index), name)
+        for factor, part in zip(manifold.manifolds, manifold.unpack_tensor(point), strict=True):
+            yield from _factors(factor, part, name)
     else:
         yield manifold, point
 
@@ -150,7 +129,7 @@ def _check_shape(manifold: geoopt.Manifold, point: Tensor, name: str) -> None:
     if point.ndim < manifold.ndim:
         ok, reason = False, f"a point has {manifold.ndim} axes"
     elif isinstance(manifold, geoopt.SymmetricPositiveDefinite):
-        ok, reason = point.shape[-1] == point.shape[-2], "a point is a square matrix"
+        ok, reason = check_square_shape(point.shape)
     else:
         ok, reason = manifold._check_shape(point.shape, name)
     if not ok:

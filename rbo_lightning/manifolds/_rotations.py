@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from ..linalg import sqrtm
-from ._numerics import distance, identity_like
+from ..linalg._spectral import identity_like
+from ._base import WithDistance, check_square_shape
 from ._space import Defects
 from ._stiefel import Stiefel, StiefelSpace
 
@@ -17,8 +18,7 @@ _NODES, _WEIGHTS = (x[11:] for x in np.polynomial.legendre.leggauss(22))
 
 
 class RotationsSpace(StiefelSpace):
-    def exp(self, coordinates: Tensor) -> Tensor:
-        return self._rotate(coordinates)
+    exp = StiefelSpace._canonical_exp
 
     def defects(self, tolerance: float) -> Defects:
         yield from super().defects(tolerance)
@@ -42,7 +42,7 @@ def _arc_over_chord(cosine: Tensor) -> Tensor:
     return 2 * (weights * torch.linalg.inv_ex(one + cosine + nodes**2 * (one - cosine)).inverse).sum(-3)
 
 
-class Rotations(Stiefel):
+class Rotations(WithDistance, Stiefel):
     """SO(n): orthogonal n × n matrices with determinant 1, under the metric of the surrounding Euclidean space.
 
     A turn by the angle θ in one plane has the length √2 θ. Half a turn has two shortest paths, so there `dist2`
@@ -61,8 +61,7 @@ class Rotations(Stiefel):
         return RotationsSpace(x)
 
     def _check_shape(self, shape: tuple[int, ...], name: str) -> tuple[bool, str | None]:
-        square = len(shape) >= 2 and shape[-1] == shape[-2]
-        return square, None if square else "a point is a square matrix"
+        return check_square_shape(shape)
 
     def projx(self, x: Tensor) -> Tensor:
         """The nearest rotation."""
@@ -78,9 +77,6 @@ class Rotations(Stiefel):
 
     def dist2(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
         return ((y - x) @ _arc_over_chord(_half_cosine(x, y))).square().sum((-2, -1), keepdim=keepdim)
-
-    def dist(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
-        return distance(self.dist2(x, y, keepdim=keepdim))
 
     def logmap(self, x: Tensor, y: Tensor) -> Tensor:
         cosine = _half_cosine(x, y)

@@ -6,9 +6,9 @@ import geoopt
 import torch
 from torch import Tensor
 
-from ._base import Manifold
+from ._base import Manifold, WithDistance
 from ._fisher import FisherSpace, floor
-from ._numerics import cos_sinc, distance, dot
+from ._numerics import cos_sinc, dot
 from ._space import Defects
 from ._sphere import reflect, sphere_log, squared_angle
 
@@ -35,7 +35,7 @@ class SimplexSpace(FisherSpace):
         yield "its entries do not sum to 1", (self.point.sum(-1) - 1).abs() > tolerance
 
 
-class Simplex(Manifold):
+class Simplex(WithDistance, Manifold):
     """Probability vectors along the last axis, under the Fisher metric Σ uv / p.
 
     A point may have zero entries. Riemannian steps keep them at zero; `projx` of a Euclidean step frees them.
@@ -47,7 +47,6 @@ class Simplex(Manifold):
         tensor([0.7000, 0.3000, 0.0000])
     """
 
-    name = "Simplex"
     ndim = 1
     reversible = False
 
@@ -68,21 +67,16 @@ class Simplex(Manifold):
     def dist2(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
         return 4 * squared_angle(self.tangent_space(x)._root, self.tangent_space(y)._root, keepdim)
 
-    def dist(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
-        return distance(self.dist2(x, y, keepdim=keepdim))
-
     def logmap(self, x: Tensor, y: Tensor) -> Tensor:
         space = self.tangent_space(x)
         return space.to_ambient(2 * sphere_log(space._root, self.tangent_space(y)._root))
 
     def random(self, *size: Any, dtype: Any = None, device: Any = None) -> Tensor:
         """A random point with positive entries."""
-        return geoopt.ManifoldTensor(
-            torch.randn(*size, dtype=dtype, device=device).softmax(-1), manifold=self
-        )
+        noise = torch.randn(*size, dtype=dtype, device=device)
+        return geoopt.ManifoldTensor(noise.softmax(-1), manifold=self)
 
     def origin(self, *size: Any, dtype: Any = None, device: Any = None, seed: int | None = 42) -> Tensor:
         """The uniform distribution."""
-        return geoopt.ManifoldTensor(
-            torch.zeros(*size, dtype=dtype, device=device).softmax(-1), manifold=self
-        )
+        zeros = torch.zeros(*size, dtype=dtype, device=device)
+        return geoopt.ManifoldTensor(zeros.softmax(-1), manifold=self)

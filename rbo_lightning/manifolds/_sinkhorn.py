@@ -6,7 +6,7 @@ Row sums have the shape (..., n, 1) and column sums (..., 1, m).
 import torch
 from torch import Tensor
 
-from ..linalg._spectral import cholesky
+from ..linalg._spectral import cholesky, identity_like
 
 _SINKHORN_ROUNDS, _SWEEPS_PER_ROUND = 10, 10
 _NEWTON_STEPS, _HALVINGS = 100, 30
@@ -28,8 +28,7 @@ class MarginalSolver:
         self._plan = plan.mT if self._flipped else plan
         self._rows, columns = _sums(self._plan)
         self._scale = columns.rsqrt()
-        size = columns.shape[-1]
-        eye = torch.eye(size, dtype=plan.dtype, device=plan.device)
+        size, eye = columns.shape[-1], identity_like(columns)
         # A diagonal summed from the links has no cancellation, even next to a permutation matrix.
         links = self._plan.mT @ (self._plan / self._rows) * (1 - eye)
         laplacian = (eye * links.sum(-1, keepdim=True) - links) * self._scale * self._scale.mT

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from .. import linalg
-from ..linalg._spectral import cholesky, squared_log_ratio
-from ._base import Manifold
-from ._numerics import add_product, distance, identity_like
+from ..linalg._spectral import cholesky, identity_like, squared_log_ratio
+from ._base import Manifold, WithDistance, check_square_shape
+from ._numerics import add_product
 from ._space import Defects, Hessian, TangentSpace
 
 
@@ -49,9 +49,8 @@ class SPDSpace(TangentSpace):
 
     def retract(self, coordinates: Tensor) -> Tensor:
         # L (I + S/2 + S²/8), where the bracket has no eigenvalue below 1/2.
-        root = add_product(
-            self._factor, self._factor, add_product(coordinates, coordinates, coordinates, 0.25), 0.5
-        )
+        series = add_product(coordinates, coordinates, coordinates, 0.25)
+        root = add_product(self._factor, self._factor, series, 0.5)
         return root @ root.mT
 
     def exp(self, coordinates: Tensor) -> Tensor:
@@ -71,7 +70,7 @@ class SPDSpace(TangentSpace):
         yield "it is singular or not positive definite", self._factor.isnan().flatten(-2).any(-1)
 
 
-class SPD(Manifold, geoopt.SymmetricPositiveDefinite):
+class SPD(WithDistance, Manifold, geoopt.SymmetricPositiveDefinite):
     """Symmetric positive definite matrices under the affine-invariant metric.
 
     The metric at X is tr(X⁻¹UX⁻¹V). Use `dist2` in losses: it is smooth where the points meet. Transport is
@@ -113,9 +112,6 @@ class SPD(Manifold, geoopt.SymmetricPositiveDefinite):
         square = squared_log_ratio(x, y, "SPD.dist")
         return square[..., None, None] if keepdim else square
 
-    def dist(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
-        return distance(self.dist2(x, y, keepdim=keepdim))
-
     def _relative(self, x: Tensor, y: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
         space = self.tangent_space(linalg.sym(x))
         return space.project(space.to_ambient(function(space.from_ambient(y))))
@@ -128,9 +124,7 @@ class SPD(Manifold, geoopt.SymmetricPositiveDefinite):
         return self._relative(x, y, lambda ratio: linalg.powm(ratio, t))
 
     def _check_shape(self, shape: tuple[int, ...], name: str) -> tuple[bool, str | None]:
-        if len(shape) < 2 or shape[-1] != shape[-2]:
-            return False, f"`{name}` should have the shape (..., n, n)"
-        return True, None
+        return check_square_shape(shape)
 
     def random(self, *size: Any, dtype: Any = None, device: Any = None) -> Tensor:
         """A random point whose condition number does not grow with its size."""

@@ -6,8 +6,8 @@ import geoopt
 import torch
 from torch import Tensor
 
-from ._base import Manifold
-from ._numerics import arctanc, cos_sinc, distance, dot
+from ._base import Manifold, WithDistance
+from ._numerics import arctanc, cos_sinc, dot
 from ._space import Defects, Hessian, TangentSpace
 
 
@@ -65,7 +65,7 @@ def sphere_log(x: Tensor, y: Tensor) -> Tensor:
     return (y - x - dot(x, y - x) * x) / cos_sinc(squared_angle(x, y, keepdim=True))[1]
 
 
-class Sphere(Manifold, geoopt.Sphere):
+class Sphere(WithDistance, Manifold, geoopt.Sphere):
     """Unit vectors along the last axis. The retraction normalises x + u, and transport is parallel.
 
     Args:
@@ -82,9 +82,6 @@ class Sphere(Manifold, geoopt.Sphere):
 
     def dist2(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
         return squared_angle(x, y, keepdim)
-
-    def dist(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
-        return distance(self.dist2(x, y, keepdim=keepdim))
 
     def logmap(self, x: Tensor, y: Tensor) -> Tensor:
         return sphere_log(x, y)

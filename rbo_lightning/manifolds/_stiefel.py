@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from ..linalg import sym
+from ..linalg._spectral import identity_like
 from ._base import Manifold
-from ._numerics import add_product, identity_like
+from ._numerics import add_product
 from ._space import Defects, Hessian, TangentSpace
 
 
@@ -43,8 +44,9 @@ class StiefelSpace(TangentSpace):
         p = upper.shape[-1]
         return self.point @ flow[..., :p, :p] + velocity @ flow[..., p:, :p]
 
-    def _rotate(self, tangent: Tensor) -> Tensor:
+    def _canonical_exp(self, coordinates: Tensor) -> Tensor:
         """The geodesic of the canonical metric, which the Grassmann manifold shares."""
+        tangent = self.to_ambient(coordinates)
         spin = self.point.mT @ tangent
         return _orthonormalise(self._flow(tangent - self.point @ spin, spin, torch.zeros_like(spin)))
 
@@ -55,6 +57,8 @@ class StiefelSpace(TangentSpace):
 
 class CanonicalStiefelSpace(StiefelSpace):
     """The canonical metric, which halves the squared length of the part XΩ of a tangent vector."""
+
+    exp = StiefelSpace._canonical_exp
 
     def _stretch(self, tangent: Tensor, factor: float) -> Tensor:
         return add_product(tangent, self.point, self.point.mT @ tangent, factor - 1)
@@ -78,9 +82,6 @@ class CanonicalStiefelSpace(StiefelSpace):
             return self.gradient(ehess + 0.5 * twist - self._stretch(u, 0.0) @ normal)
 
         return apply
-
-    def exp(self, coordinates: Tensor) -> Tensor:
-        return self._rotate(self.to_ambient(coordinates))
 
 
 class Stiefel(Manifold, geoopt.EuclideanStiefel):

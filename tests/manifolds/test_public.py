@@ -186,6 +186,11 @@ def test_spd_projx_mends_singular_matrices(dtype, unit):
     assert (SPD().projx(singular) - singular).abs().max() <= 1e-3 * (singular.abs().max() if unit else 1)
 
 
+@own
+def test_a_manifold_is_named_after_its_class(case):
+    assert case.build().name == type(case.build()).__name__
+
+
 def test_sphere_handles_opposite_points():
     x, v = torch.eye(3)[:2]
     assert_close(Sphere().dist(x, -x), torch.tensor(torch.pi))

@@ -5,7 +5,8 @@ from torch.testing import assert_close
 
 from rbo_lightning import ManifoldError
 from rbo_lightning.manifolds import SPD, DoublyStochastic, Euclidean, Simplex, Sphere, Stiefel
-from rbo_lightning.manifolds._registry import check_point, is_flat, tangent_space
+from rbo_lightning.manifolds._euclidean import EuclideanSpace
+from rbo_lightning.manifolds._registry import check_point, tangent_space
 from tests.manifolds.cases import Orthant
 
 
@@ -103,9 +104,10 @@ def test_a_subclass_that_keeps_the_geometry_has_no_size_limit():
     assert_close(tangent_space(Renamed(), x).gradient(x), torch.zeros(5000))
 
 
-def test_is_flat_sees_through_subclasses():
+def test_flat_space_is_recognised_through_subclasses():
     manifolds = [None, Euclidean(), geoopt.Euclidean(1), HalfChanged(), Sphere()]
-    assert [is_flat(manifold) for manifold in manifolds] == [True, True, True, False, False]
+    spaces = [tangent_space(manifold, torch.ones(2)) for manifold in manifolds]
+    assert [isinstance(space, EuclideanSpace) for space in spaces] == [True, True, True, False, False]
 
 
 @pytest.mark.parametrize("method", ["retract", "exp"])
