@@ -38,10 +38,8 @@ def chances_of_being_right(scores: Tensor, labels: Tensor) -> Tensor:
     for _ in range(_EM_STEPS):
         right, wrong = (1 - rate) * beliefs, rate * (1 - beliefs) / others
         chances = right / (right + wrong)
+        mistakes = (1 - chances).sum(1, keepdim=True) + _PRIOR_RATE * _PRIOR_COUNT
         # Past this rate a label would speak against its own class.
-        rate = ((1 - chances).sum(1, keepdim=True) + _PRIOR_RATE * _PRIOR_COUNT) / (
-            len(labels) + _PRIOR_COUNT
-        )
-        rate = rate.clamp_max(others / (others + 1))
+        rate = (mistakes / (len(labels) + _PRIOR_COUNT)).clamp_max(others / (others + 1))
     prior = _PRIOR_COUNT * (_PRIOR_RATE * rate.log() + (1 - _PRIOR_RATE) * (1 - rate).log())
     return chances[((right + wrong).log().sum(1) + prior[:, 0]).argmax()]

@@ -8,11 +8,10 @@ from torch import Tensor
 from .. import prox
 from ..data import Demonstration
 from ..errors import ConfigurationError
+from ._linear import Variables
 from .full_batch import ClosedFormTask, FullBatchTask
 
 __all__ = ["ConstrainedInverseControl", "InverseControl"]
-
-Variables = dict[str, Tensor]
 
 
 class _Tracking(FullBatchTask):
@@ -37,11 +36,8 @@ class _Tracking(FullBatchTask):
     def inverse_hessian(self, inner: Variables, batch: Demonstration) -> Callable[[Variables], Variables]:
         diagonal = self._control_curvature(inner["controls"], batch).flatten()
         factor = torch.linalg.cholesky(2 * batch.response.T @ batch.response + diagonal.diag())
-        return lambda vector: {
-            "controls": torch.cholesky_solve(vector["controls"].reshape(-1, 1), factor).view_as(
-                batch.controls
-            )
-        }
+        shape = batch.controls.shape
+        return lambda u: {"controls": torch.cholesky_solve(u["controls"].reshape(-1, 1), factor).view(shape)}
 
     def _control_curvature(self, controls: Tensor, batch: Demonstration) -> Tensor:
         return torch.full_like(controls, 2 * batch.effort)

@@ -124,11 +124,8 @@ class CovarianceFewShot(FullBatchTask, EpisodicTask):
         return (matrices + self.log_shrinkage.exp() * power * identity(matrices)) / power**self.normalisation
 
     def init_inner(self, batch: _Filtered) -> Variables:
-        return {
-            "reference": geoopt.ManifoldTensor(
-                linalg.sym(batch.support.detach().mean(1)), manifold=manifolds.SPD()
-            )
-        }
+        mean = linalg.sym(batch.support.detach().mean(1))
+        return {"reference": geoopt.ManifoldTensor(mean, manifold=manifolds.SPD())}
 
     def inner_loss(self, inner: Variables, batch: _Filtered) -> Tensor:
         return (batch.weights * manifolds.SPD().dist2(inner["reference"][:, None], batch.support)).mean(1) / 2
@@ -142,23 +139,17 @@ class CovarianceFewShot(FullBatchTask, EpisodicTask):
         return losses + self.prior_penalty * prior.square().sum() + _FILTER_PENALTY * filters.square().sum()
 
     def logits(self, inner: Variables, batch: _Filtered) -> Tensor:
-        count, shrinkage, scale = (
-            batch.support.shape[1],
-            self.log_recentred_shrinkage.exp(),
-            self.log_scale.exp(),
-        )
-        recentred = congruence(
-            torch.cat([batch.support, batch.query], 1), linalg.invsqrtm(inner["reference"])
-        )
+        count, whitener = batch.support.shape[1], linalg.invsqrtm(inner["reference"])
+        shrinkage, scale = self.log_recentred_shrinkage.exp(), self.log_scale.exp()
+        recentred = congruence(torch.cat([batch.support, batch.query], 1), whitener)
         features = (1 + shrinkage) * vectorise(linalg.logm(recentred + shrinkage * identity(recentred)))
         features = features - (batch.weights[..., None] * features[:, :count]).mean(1, keepdim=True)
         prior = _PACES["prior"] * (features @ self.prior[:-1] + self.prior[-1])
         # The head minimises the weighted ‖features head - targets‖² + pull ‖head - prior‖², solved in the dual.
         gram = features @ features[:, :count].mT
         targets = scale * (batch.targets - (batch.weights[..., None] * batch.targets).mean(1, keepdim=True))
-        weights = (
-            batch.weights[..., None] * batch.targets.sum((1, 2), keepdim=True) / count
-        )  # without padding
+        present = batch.targets.sum((1, 2), keepdim=True)  # the support without its padding
+        weights = batch.weights[..., None] * present / count
         system = weights * gram[:, :count] + self.log_pull.exp() * identity(gram[:, :count])
         dual = torch.linalg.solve(system, weights * (targets - prior[:, :count]))
         return without(prior[:, count:] + gram[:, count:] @ dual, batch.targets.sum(1, keepdim=True) == 0)

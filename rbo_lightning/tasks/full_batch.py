@@ -8,6 +8,7 @@ import geoopt
 import torch
 from lightning.fabric.utilities.apply_func import apply_to_collection
 from torch import Tensor
+from torch.nn import Parameter
 
 from ..errors import CheckpointError, ConfigurationError
 from ._sharding import Sharding
@@ -74,12 +75,8 @@ class FullBatchTask(Sharding):
     def _adopt(self, values: Mapping[str, Tensor]) -> None:
         for name, value in values.items():
             manifold, plain = self.outer_manifold(name), value.detach().as_subclass(Tensor).contiguous()
-            self.register_parameter(
-                name,
-                torch.nn.Parameter(plain)
-                if manifold is None
-                else geoopt.ManifoldParameter(plain, manifold=manifold),
-            )
+            new = Parameter(plain) if manifold is None else geoopt.ManifoldParameter(plain, manifold=manifold)
+            self.register_parameter(name, new)
             self.to(plain.device, plain.dtype)
         self.is_built = True
 

@@ -123,14 +123,10 @@ class HyperCleaning(LinearClassifier):
 
     def setup(self, stage: str) -> None:
         data = getattr(self.trainer, "datamodule", None)
-        if (
-            stage == "fit"
-            and isinstance(data, LabelledArrays)
-            and data.trusted is None
-            and data.trusted_share
-        ):
+        drawn = isinstance(data, LabelledArrays) and data.trusted is None and data.trusted_share
+        if stage == "fit" and drawn:
             warnings.warn(
-                f"{data.trusted_share:.0%} of the rows are taken as trusted, and are not examined. To examine "
+                f"{drawn:.0%} of the rows are taken as trusted, and are not examined. To examine "
                 "every row, set trusted_share to 0.",
                 stacklevel=1,
             )

@@ -50,11 +50,9 @@ class LogisticTuning(FullBatchTask):
 
     def init_inner(self, batch: LabelledBatch) -> Variables:
         inner = {"weights": self.log_penalty.new_zeros(batch.inputs.shape[1:].numel())}
-        return (
-            inner | {"intercept": self.log_penalty.new_zeros(1)}
-            if has_intercept(self, self.intercept)
-            else inner
-        )
+        if has_intercept(self, self.intercept):
+            inner["intercept"] = self.log_penalty.new_zeros(1)
+        return inner
 
     def inner_loss(self, inner: Variables, batch: LabelledBatch) -> Tensor:
         penalty = 0.5 * self.log_penalty.exp() * inner["weights"].square().sum()
@@ -88,9 +86,8 @@ def _product(inputs: Tensor, weights: Tensor) -> Tensor:
     # The backward pass of torch's sparse product sorts the transpose each time, which takes ten times as long.
     inputs = inputs.coalesce()
     rows, columns = inputs.indices()
-    return weights.new_zeros(len(inputs)).index_add(
-        0, rows, inputs.values() * weights.index_select(0, columns)
-    )
+    terms = inputs.values() * weights.index_select(0, columns)
+    return weights.new_zeros(len(inputs)).index_add(0, rows, terms)
 
 
 def _logistic_loss(scores: Tensor, labels: Tensor) -> Tensor:

@@ -50,6 +50,5 @@ class Quadratic(ClosedFormTask):
             return {}
         A, z = batch
         optimum = torch.linalg.solve(A + torch.ones_like(z).diag(), A @ z)
-        return {"distance": (self.x - optimum).norm() / optimum.norm()} | super().compute_metrics(
-            inner, batch
-        )
+        distance = (self.x - optimum).norm() / optimum.norm()
+        return {"distance": distance} | super().compute_metrics(inner, batch)

@@ -12,6 +12,7 @@ from .. import Method
 from ..data import SPDBatch, SPDFolds
 from ._linear import INTERCEPT_PENALTY, Variables, accuracies, has_intercept
 from ._spd_representation import Representation, Sides
+from ._tangent import identity
 from .full_batch import ClosedFormTask
 
 __all__ = ["SPDClassification", "SPDRegression"]
@@ -98,11 +99,8 @@ class SPDClassification(Representation):
     def predict_step(self, batch: SPDBatch | SPDFolds, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
         """The class probabilities of the outer matrices. In `SPDFolds`, those that do not judge get NaN."""
         inner, features = self.adapt(batch)
-        return (
-            self._predictions(inner, features)
-            .softmax(-1)
-            .where(features.outer_weights[..., None] > 0, math.nan)
-        )
+        probabilities = self._predictions(inner, features).softmax(-1)
+        return probabilities.where(features.outer_weights[..., None] > 0, math.nan)
 
     def _predictions(self, inner: Variables, batch: Sides) -> Tensor:
         return _logits(inner, batch.outer)
@@ -182,7 +180,7 @@ class SPDRegression(Representation, ClosedFormTask):
     def exact_inner(self, batch: Sides) -> Variables:
         X, y = batch.inner, batch.inner_targets
         weighted = X.mT * batch.inner_weights.unsqueeze(-2) / X.shape[-2]
-        ridge = self._strength(batch)[..., None, None] * torch.eye(X.shape[-1]).to(X)
+        ridge = self._strength(batch)[..., None, None] * identity(X)
         return {"head": torch.linalg.solve(weighted @ X + ridge, weighted @ y[..., None])[..., 0]}
 
     def compute_metrics(self, inner: Variables, batch: Sides) -> Variables:
