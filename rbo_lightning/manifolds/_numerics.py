@@ -15,8 +15,8 @@ _ARCTANC = [(-1) ** n / (2 * n + 1) for n in range(10)]
 _ARCSINHC = [(-1) ** n * math.comb(2 * n, n) / (4**n * (2 * n + 1)) for n in range(10)]
 
 
-def dot(a: Tensor, b: Tensor) -> Tensor:
-    return (a * b).sum(-1, keepdim=True)
+def dot(first: Tensor, second: Tensor) -> Tensor:
+    return (first * second).sum(-1, keepdim=True)
 
 
 def add_product(base: Tensor, a: Tensor, b: Tensor, weight: float = 1.0) -> Tensor:

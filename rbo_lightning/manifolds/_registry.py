@@ -44,12 +44,17 @@ _POINT_METHODS = ("projx", "proju", "_check_point_on_manifold")
 _METRIC_METHODS = ("inner", "egrad2rgrad")
 
 
+def _builder(manifold: geoopt.Manifold) -> _Builder:
+    kind: type = type(manifold)
+    return _builder_of_class(kind)
+
+
 def _subclass_space(manifold: Manifold, x: Tensor) -> TangentSpace:
     return manifold.tangent_space(x)
 
 
 @cache
-def _builder(kind: type) -> _Builder:
+def _builder_of_class(kind: type) -> _Builder:
     if issubclass(kind, Manifold) and all(kind.tangent_space is not own.tangent_space for own in _BUILT_IN):
         return _subclass_space
     base = next((parent for parent in kind.__mro__ if parent in _KNOWN), None)
@@ -68,7 +73,7 @@ def tangent_space(manifold: geoopt.Manifold | None, point: Tensor) -> TangentSpa
     """The tangent space at a point that `check_point` accepts. None stands for Euclidean space."""
     if manifold is None:
         return EuclideanSpace(point)
-    return _builder(type(manifold))(manifold, point)
+    return _builder(manifold)(manifold, point)
 
 
 def check_point(manifold: geoopt.Manifold | None, point: Tensor, name: str) -> None:
@@ -92,7 +97,7 @@ def check_point(manifold: geoopt.Manifold | None, point: Tensor, name: str) -> N
         for factor, part in factors:
             space = tangent_space(factor, part)
             fault = audit_geoopt(space) if isinstance(space, GenericSpace) else None
-            if _builder(type(factor)) is _subclass_space:
+            if _builder(factor) is _subclass_space:
                 fault = audit_subclass(factor, part)
             if fault:
                 raise ManifoldError(f"{name} is on {_title(factor)}, which cannot be used: {fault}.")
@@ -111,7 +116,7 @@ def _title(manifold: geoopt.Manifold) -> str:
 def _factors(manifold: geoopt.Manifold, point: Tensor, name: str) -> Iterator[tuple[geoopt.Manifold, Tensor]]:
     """The manifolds that products and scalings are made of, each with its part of the point."""
     _check_shape(manifold, point, name)
-    builder = _builder(type(manifold))
+    builder = _builder(manifold)
     if builder is _KNOWN[geoopt.Scaled]:
         yield from _factors(manifold.base, point, name)
     elif builder is _KNOWN[geoopt.ProductManifold]:
@@ -126,6 +131,7 @@ def _check_shape(manifold: geoopt.Manifold, point: Tensor, name: str) -> None:
         raise ManifoldError(
             f"{name} is on {_title(manifold)}, which has no ndim. Set it to a point's axis count."
         )
+    reason: str | None
     if point.ndim < manifold.ndim:
         ok, reason = False, f"a point has {manifold.ndim} axes"
     elif isinstance(manifold, geoopt.SymmetricPositiveDefinite):
