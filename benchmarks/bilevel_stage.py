@@ -26,6 +26,11 @@ VARIANTS = {
     "ridge-stiefel": ["--model.head=ridge", "--model.metric=stiefel"],
     "all-weights": _ALL_WEIGHTS,
     "mixed-loss": [*_ALL_WEIGHTS, "--model.supervised.mixed_weight=1"],
+    # No bilevel stage: the same time goes into a second, gentle cycle of the supervised one.
+    "more-supervised": [
+        *_ALL_WEIGHTS,
+        *(f"--model.supervised.{setting}" for setting in ("steps=150", "lr=0.01", "image_scales=[1]")),
+    ],
 }
 
 
@@ -47,8 +52,12 @@ def trained(run, frozen, options):
     if task.freeze_backbone:
         task.backbone = frozen
     else:
-        rbo.models.load_weights(task.backbone, checkpoint(run, "supervised"))
-    trainer = lightning.Trainer(max_steps=task.decay_steps, limit_val_batches=0, **QUIET)
+        rbo.models.load_weights(task.backbone, start := checkpoint(run, "supervised"))
+        classifier = torch.load(start, "cpu", weights_only=True)["rbo_supervised"]["classifier"]
+        task.classifier.weight.data, task.classifier.bias.data = classifier
+    trainer = lightning.Trainer(
+        max_steps=task.supervised_stage.steps or task.decay_steps, limit_val_batches=0, **QUIET
+    )
     trainer.fit(task, experiment.datamodule)
     return task
 

@@ -249,8 +249,8 @@ class TwoStageFewShot(FewShot):
 
     def _pre_logits(self, examples: Examples) -> Tensor:
         # Some of timm's networks have a layer of that name, which does not take images.
-        own = inspect.ismethod(method := getattr(self.backbone, "pre_logits", None))
-        return method(examples) if own else features_of(self.backbone, examples)
+        method = getattr(self.backbone, "pre_logits", None)
+        return method(examples) if inspect.ismethod(method) else features_of(self.backbone, examples)
 
     def _like_the_weights(self, x: Tensor) -> Tensor:
         return x.to(self.log_scale) if x.is_floating_point() else x.to(self.device)
