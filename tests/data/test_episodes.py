@@ -4,7 +4,7 @@ import lightning
 import numpy as np
 import pytest
 import torch
-from lightning.pytorch.callbacks import ModelCheckpoint, OnExceptionCheckpoint
+from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint, OnExceptionCheckpoint
 from PIL import Image
 
 from rbo_lightning.data._episodes.augmentation import Augmentation
@@ -163,7 +163,7 @@ def fit(data, callback=None, checkpoint=None, fail_at=None, steps=10):
         max_steps=steps,
         accelerator="cpu",
         callbacks=callback,
-        enable_checkpointing=callback is not None,
+        enable_checkpointing=isinstance(callback, Checkpoint),
         logger=False,
         enable_progress_bar=False,
         enable_model_summary=False,
