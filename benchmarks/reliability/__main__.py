@@ -18,7 +18,7 @@ import torch
 from .problems import KINDS, TABLES, Case
 from .trial import OutOfTime, Verdict, run
 
-OUTCOMES = ("solved", "warned", "out of time", "wrong in silence")
+OUTCOMES = ("solved", "warned", "out of time", "wrong, no warning")
 GROUPS: dict[str, Callable[[Case], bool]] = {
     "float64": lambda case: case.dtype == torch.float64,
     "float32": lambda case: case.dtype == torch.float32,
@@ -89,7 +89,7 @@ def main() -> int:
     print(f"| Problems | Count | {' | '.join(outcome.capitalize() for outcome in OUTCOMES)} |\n{'|---' * 6}|")
     for name, belongs in GROUPS.items():
         print(row(name, [x for x in verdicts if x.resolvable and belongs(x.case)]))
-    print(row("Beyond the dtype", [x for x in verdicts if not x.resolvable]))
+    print(row("Too ill-conditioned for the precision", [x for x in verdicts if not x.resolvable]))
     return sum(bool(verdict.silent) for verdict in verdicts) > options.allow_silent
 
 

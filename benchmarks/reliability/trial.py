@@ -36,7 +36,7 @@ class Verdict:
     @property
     def outcome(self) -> str:
         if self.silent:
-            return "wrong in silence"
+            return "wrong, no warning"
         if self.out_of_time:
             return "out of time"
         return "warned" if self.complaints else "solved"
