@@ -39,6 +39,7 @@ class SPDFolds(NamedTuple):
     """Each fold's head is fitted to some of the matrices and judged on others. The axis of splits is optional.
 
     A matrix that neither fits nor judges is ignored, so splits of unequal sizes can be padded.
+    A datamodule keeps a split's matrices in the file's order. A task's predictions have an axis of folds.
 
     Attributes:
         matrices: Of shape (splits, n, d, d).

@@ -83,7 +83,7 @@ def read_mnist(root: PathLike, download: bool = False) -> LabelledImages:
 
 
 def read_fashion_mnist(root: PathLike, download: bool = False) -> LabelledImages:
-    """Fashion-MNIST from its four IDX files, anywhere under `root`."""
+    """Fashion-MNIST from its four IDX files, anywhere under `root`. They have MNIST's names, so content decides."""
     return _read(root, _FASHION, download)
 
 

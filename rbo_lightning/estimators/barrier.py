@@ -17,8 +17,9 @@ from .base import Estimate
 class Barrier(RerunningEstimator):
     """Steps (x, y) along `grad f + λ grad q`, where q is how far the inner solver lowers g from y.
 
-    λ is the least for which the step has a slope of `rate * |grad q|²` on q. It returns that step's move in x,
-    which is not the hypergradient. The outer loss is reported at y.
+    `λ = max(rate - <grad f, grad q> / |grad q|², 0)` is the least for which the step has a slope of
+    `rate * |grad q|²` on q. It returns that step's move in x, which is not the hypergradient. The outer loss is
+    reported at y.
 
     Args:
         lr: The step size in y.

@@ -109,6 +109,8 @@ def argmin(
 ) -> Any:
     """The minimiser of `loss(y, *args)`, differentiable in `args` and in every tensor that `loss` closes over.
 
+    A call that can be differentiated compares second derivatives with finite differences, and warns if they differ.
+
     Args:
         loss: Returns a scalar, or one value per task.
         start: A tensor or a dict of them, plain or `geoopt.ManifoldTensor`. `y` and the result take its form.

@@ -1,4 +1,8 @@
-"""Named choices of parts. Every argument has a default."""
+"""Named choices of parts. Every argument has a default.
+
+x and f are the outer variables and loss, y and g the inner ones, and H is the inner Hessian. Most methods find a v
+with `H v ≈ grad_y f`, and step x against the estimate of `rbo.estimators.Implicit`.
+"""
 
 from ._auto.presets import Auto, Newton
 from ._baselines import BOME, BSG1, F2SA, PZOBO, SABA, SHINE, AmIGO

@@ -21,6 +21,8 @@ from ._method import Method
 class AmIGO(Method):
     """Amortised implicit gradients: a few steps each on y and on v, both from where the last ones ended.
 
+    A gradient step on v adds `linear_lr (grad_y f - H v)`. Then x steps against `grad_x f - Cross g [v]`.
+
     Args:
         outer_lr: The outer step size.
         inner_lr: The inner step size.
@@ -65,6 +67,7 @@ class AmIGO(Method):
 class SHINE(Method):
     """Shares the inverse Hessian estimate of a BFGS inner solve with the hypergradient.
 
+    v is that estimate applied to `grad_y f`, as in `QNBO(linear_steps=1)`. OPA stands for outer-problem awareness.
     Its steps have a fixed size, where the qNBO paper runs it with a line search.
 
     Args:
@@ -208,6 +211,7 @@ class PZOBO(Method):
 class SABA(Method):
     """One variance-reduced stochastic step each on y, v and x.
 
+    From their old values, y steps against `grad_y g`, v along `grad_y f - H v` and x against `grad_x f - Cross g [v]`.
     It never evaluates a loss on the whole batch. See `rbo.estimators.VarianceReduced` for when it is exact.
 
     Args:

@@ -29,6 +29,9 @@ class LookAhead(Method):
 class MAML(Method):
     """Learns the start from which a few gradient steps solve each task.
 
+    In flat space its gradient is `(I - β H_0) ... (I - β H_{T-1}) grad_y f`, for T steps of size β with the inner
+    Hessians H_t. `first_order` drops the factors.
+
     The start is what `init_inner` returns. Finn, Abbeel and Levine, Model-Agnostic Meta-Learning for Fast
     Adaptation of Deep Networks, https://arxiv.org/abs/1703.03400.
 

@@ -25,6 +25,7 @@ class AdaRHD(Method):
 
     Each steps by 1/√(`initial_step`⁻² + its sum of squared gradient norms). The inner and the linear sum restart at
     each outer step. The paper's cap on those loops is zero for the first five steps; here it starts at 50.
+    The loops on y and on v run until their squared residual is at most 1/T, and then x takes one step.
 
     Args:
         initial_step: The upper limit of every step size; the paper's 1/a0 = 1/b0 = 1/c0.
@@ -85,6 +86,10 @@ class AdaRHD(Method):
 
 class RHGD(Method):
     """Riemannian hypergradient descent: fixed step sizes, and a fixed number of warm-started inner steps.
+
+    After the gradient steps on y, it solves `H v = grad_y f` from zero and steps x against `grad_x f - Cross g [v]`.
+    The Neumann series is `v = γ Σ (I - γ H)^i grad_y f`, with γ for `linear_lr`. Unrolling has no v: it gives the
+    exact derivative of the steps that were taken, so it needs no minimum, but its memory grows with their number.
 
     Args:
         outer_lr: The outer step size.
@@ -172,6 +177,8 @@ class RSHGD(Method):
 class RieBO(Method):
     """Exponential-map steps at both levels, and a few CG steps from the transported previous solution.
 
+    After the gradient steps on y, CG improves v in `H v = grad_y f`, and x steps against `grad_x f - Cross g [v]`.
+
     Args:
         outer_lr: The outer step size.
         inner_lr: The inner step size.
@@ -200,6 +207,8 @@ class RieBO(Method):
 
 class RieSBO(Method):
     """Stochastic RieBO, with a randomised Neumann series and independent samples for every factor.
+
+    See `rbo.solvers.RandomNeumann` for the formula.
 
     Args:
         outer_lr: The outer step size.

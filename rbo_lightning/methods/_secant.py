@@ -11,6 +11,9 @@ from ._method import Method
 class QNBO(Method):
     """qNBO: quasi-Newton recursions for the inner problem and the linear system, with no Hessian product.
 
+    y takes the steps of `rbo.solvers.QuasiNewton`. v is an estimate of the inverse Hessian applied to `grad_y f`,
+    from `rbo.solvers.SecantProbes`, and x steps against `grad_x f - Cross g [v]`.
+
     The paper is for flat space; on a manifold the secant pairs are transported with the iterate. A pair without
     positive curvature (BFGS) or with a tiny denominator is skipped.
 

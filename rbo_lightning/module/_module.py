@@ -138,7 +138,10 @@ class BilevelModule(BilevelBase, Restorable):
         lightning.LightningModule.trainer.fset(self, trainer)  # type: ignore[attr-defined]
 
     def compute_metrics(self, inner: Variables, batch: Any) -> dict[str, Tensor]:
-        """Optional: figures to log as `<stage>/<name>`, each a scalar or one value per task."""
+        """Optional: figures to log as `<stage>/<name>`, each a scalar or one value per task.
+
+        `self.stage` is "train", "val" or "test".
+        """
         return {}
 
     @property

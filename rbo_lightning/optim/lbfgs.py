@@ -34,6 +34,9 @@ class _Memory(Record):
 class LBFGS(OuterOptimizer):
     """L-BFGS, for problems whose every step sees the same data.
 
+    Its line search accepts a point if the outer loss fell by more than the error that the solves leave in it. Where
+    the values are too close to tell, the slopes at both ends must show the fall.
+
     Args:
         memory: The number of secant pairs to keep.
 

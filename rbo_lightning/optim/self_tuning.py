@@ -23,7 +23,8 @@ class SelfTuning(OuterOptimizer):
     """L-BFGS for a deterministic problem in `rbo.solve`; otherwise an Adam that finds its own step.
 
     That step grows while each new hypergradient still points along the last move, and shrinks when it points
-    back.
+    back. With `rbo.estimators.SingleLoop` it compares whole blocks of steps, and is held back when y cannot follow or
+    the step is mostly noise. There it keeps a full matrix of second moments if x has up to 32 entries.
     """
 
     def build(self, parameters: Sequence[Tensor], objective: Objective) -> torch.optim.Optimizer:

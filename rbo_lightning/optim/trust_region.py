@@ -30,6 +30,9 @@ class _Memory(Record):
 class TrustRegion(OuterOptimizer):
     """Newton steps with the exact Hessian of the outer objective, which may be indefinite.
 
+    CG minimises `<gradient, u> + <u, Hessian u> / 2` within a radius. The step u is shortened until the objective
+    falls by a fair share of what that model promised. The radius grows if the model was good, and shrinks if not.
+
     Args:
         linear: Solves the two systems in each Hessian product. None means `ConjugateGradient()`;
             `ExactInverse()` factorises once a step.

@@ -68,6 +68,7 @@ class BilevelHooks(ABC):
         """Optional: a function that applies the inverse of the inner Riemannian Hessian to tangent vectors.
 
         It preconditions conjugate gradients, so any positive definite approximation is safe.
+        A shared problem averages it over the processes, so a solve that stops early can depend on their number.
         """
         return None
 

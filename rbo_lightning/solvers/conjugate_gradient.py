@@ -33,6 +33,7 @@ class ConjugateGradient(LinearSolver):
     """Conjugate gradients, preconditioned by the module's `inverse_hessian` if it has one.
 
     With `inner_prox` or `inner_residual` the system is not symmetric, and GMRES or a factorisation solves it.
+    `shift` and `batch_size` both bias the hypergradient.
 
     Args:
         tol: The residual norm to reach. None bounds the estimated error of the solution instead, more

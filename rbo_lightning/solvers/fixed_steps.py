@@ -47,6 +47,7 @@ class FixedSteps(InnerSolver):
 
     It is a frozen dataclass with the fields `lr` and `steps`, and optionally `weight_decay` and `split_batch`.
     For a shared problem its state lasts from one outer step to the next, and is stored in checkpoints.
+    With `split_batch` the outer loss still gets the whole batch, and samples repeat if there are fewer than steps.
     """
 
     lr: float | Schedule | Callable[[int], float]

@@ -66,6 +66,10 @@ class QuasiNewtonSteps(_Recursion):
 class QuasiNewton(QuasiNewtonSteps, InnerSolver):
     """A few gradient steps, then quasi-Newton steps of fixed size. The pairs travel with the iterate.
 
+    A step is `-lr W gradient`, where W estimates the inverse Hessian. A move s and the change d that it causes in the
+    gradient are a secant pair. With ρ = 1 / sᵀd, BFGS turns W into `(I - ρ s dᵀ) W (I - ρ d sᵀ) + ρ s sᵀ`. With
+    u = s - W d, the symmetric rank-one formula (SR1) adds `u uᵀ / uᵀd` to it. Only the pairs are stored.
+
     Args:
         update: "bfgs" or "sr1".
         initial_scale: The first estimate of the inverse Hessian, as a multiple of the identity. None
@@ -176,6 +180,8 @@ class SharedSecants(LinearSolver):
 @dataclass(frozen=True)
 class SecantProbes(_Recursion, LinearSolver):
     """A quasi-Newton recursion that probes along its own iterates, with gradients and no Hessian product.
+
+    It builds an estimate W as `QuasiNewton` does. Each iterate is `W rhs`, and a move along it gives the next pair.
 
     Args:
         update: "bfgs" or "sr1".

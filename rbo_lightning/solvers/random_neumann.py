@@ -15,6 +15,8 @@ from .base import InnerSolution, LinearSolution, LinearSolver, sampled_curvature
 class RandomNeumann(LinearSolver):
     """One term of the Neumann series, drawn uniformly and scaled so that its mean is the whole sum.
 
+    It returns `lr * terms * (I - lr H_q) ... (I - lr H_1) rhs`, with q from 0 to `terms - 1` and new samples in each H.
+
     Args:
         lr: The series' step size, below one over the largest eigenvalue of the Hessian.
         terms: The length of the series.

@@ -36,6 +36,8 @@ class Adaptation(ClosedFormTask):
 
     A batch is a list of `DomainPair`s with the same number of columns d. Each has its own P and M, and the
     losses are sums over the pairs. Rows are scaled so that the mean square of all their entries is 1.
+    Unlike in Han et al., ε and λ therefore do not depend on the data's unit. `test/round_trip_accuracy` needs no
+    target labels: half of the source labels the target, and the target labels the other half.
 
     Args:
         entropy: λ. Larger values spread each source row over more target rows. With zero, as in Han et al.,

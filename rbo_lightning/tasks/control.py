@@ -83,6 +83,7 @@ class ConstrainedInverseControl(_Tracking):
 
     A log barrier keeps it there, or if the demonstration's `sharpness` is None, an exact bound. Many references
     then explain the same drive, since a control at its limit does not show how hard it is pushed.
+    Under the barrier, a control near its limit shows little of that, which makes the outer problem badly conditioned.
     """
 
     def inner_prox(self, inner: Variables, batch: Demonstration, step: float) -> Variables | None:

@@ -177,7 +177,8 @@ class CovarianceFewShot(FullBatchTask, EpisodicTask):
 
         Args:
             support: The calibration matrices, (n, d, d).
-            labels: Their labels, spelt as in training. A class that is absent here is never predicted.
+            labels: Their labels, spelt as in training. A class that is absent here is never predicted, and
+                leaves the reference point off centre.
             query: The matrices to classify, (m, d, d). One matrix, (d, d), gives the shape (classes,). Their
                 unit is the support's.
         """

@@ -70,6 +70,7 @@ class HyperCleaning(LinearClassifier):
     Such weights also drop many right labels, the more so the fewer are wrong. So `suspects`, `accuracy` and
     `f1` come from `refit`, which is not run during training or in the published method. A classifier trained on
     the weights of at least one half gives each label a probability p, and its chance is p / (p + 1 / classes).
+    A label is kept if that chance is at least one half, and the final classifier has the chances as its weights.
 
     A batch without held samples is cross-validated. There is a classifier for each of five folds, and the outer
     loss judges it on its own fold's labels, as if 30% of them were random. The refit then estimates the rate of
@@ -79,6 +80,7 @@ class HyperCleaning(LinearClassifier):
         penalty: The weight of ‖Z‖².
         method: None means normalised steps with a damped, sampled inner Hessian. An exact hypergradient
             lowers the outer loss faster, but by fitting the noise in the trusted samples, and so cleans worse.
+            The linear solve is four CG steps, on the Hessian of 5,000 samples plus 0.3 I.
 
     References:
         Franceschi, Donini, Frasconi and Pontil, *Forward and Reverse Gradient-Based Hyperparameter

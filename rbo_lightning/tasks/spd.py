@@ -28,6 +28,7 @@ class SPDClassification(Representation):
     Optimization on Riemannian Manifolds" (2024), from the whole tangent space, or from both. Unlike there, they
     are centred and weighted by √2 off the diagonal. For the test, the head is fitted to all training matrices.
 
+    A BiMap layer discards information, and one as wide as its input only rotates. The tangent space discards none.
     The tangent features of a matrix C are gain (1 + s) log(Bᵀ C B + s I), where B whitens a reference point. That
     starts at the Fréchet mean; `reference` moves it freely, and `flattening` towards a multiple of the identity.
     The shrinkage s starts at 0.05, and the gain at 1. Gaussian priors hold all four near their starts.
