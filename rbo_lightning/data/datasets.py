@@ -40,6 +40,7 @@ class DatasetEpisodes(EpisodicDataModule):
         channels: 1 for grey, 3 for colour.
         collate_fn: Pads or tokenizes. It gets the examples of a whole batch, untouched and without labels, as a
             list. It returns a tensor or a dict of tensors, with the examples along the first axis.
+            A padded length therefore depends on `tasks_per_batch`.
 
     Example:
         >>> import torch

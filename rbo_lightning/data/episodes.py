@@ -39,6 +39,9 @@ class EpisodicDataModule(LightningDataModule):
     `self.preprocessing` (in its constructor or in `load_split`) to what turned its files into arrays.
     An episode depends on the seed, the split and its index alone.
 
+    Under a Trainer, 8-bit pixels go to the task's GPU, and are standardised and augmented there. That happens on the
+    CPU instead on Apple's GPU, or if `on_before_batch_transfer` or `transfer_batch_to_device` is overridden.
+
     Args:
         ways: Classes in a training episode.
         shots: Support images of each class in a training episode.

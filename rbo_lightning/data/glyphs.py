@@ -34,6 +34,7 @@ _DISTORTION = Augmentation(shift=0.12, warp=0.35)
 class Glyphs(EpisodicDataModule):
     """Letters and digits of several scripts, 12 to 16 drawings of each. Nothing is downloaded.
 
+    There are about 240, without accents, in the DejaVu and STIX typefaces that come with matplotlib.
     Each drawing is in another typeface, and has a fixed random slant, size and position.
     Of characters that look alike, such as Latin, Greek and Cyrillic A, only one is kept.
 

@@ -112,6 +112,8 @@ class Adaptable(nn.Module):
     def export(self, inner: Mapping[str, Tensor], task: int | None = None) -> nn.Module:
         """A plain copy of the network with `inner` as its parameters, which computes what this module does.
 
+        With the default `batch_statistics`, its BatchNorm therefore normalises by the batch in evaluation mode too.
+
         Args:
             inner: Such as a module's `inner_solution`, or the first result of its `adapt`.
             task: Whose variables to take, if they have a task axis.

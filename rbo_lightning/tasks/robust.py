@@ -68,7 +68,7 @@ class RobustKarcherMean(_Robust):
     Weights p on the simplex minimise λ‖p - 1/n‖² - Σ p_i loss_i(S), where S minimises Σ p_i loss_i(S), and loss_i
     is the squared distance to matrix i. A fixed outer step size should be about 1 / `test/mean_loss`.
     `test/gradient_mapping` is ‖p - proj(p - 0.01 ∇F)‖ / 0.01, with S solved to working precision.
-    It is a min-max problem, so `rbo.estimators.Envelope` is exact. `rbo.optim.ProjectedDescent` lets weights reach zero.
+    It is a min-max problem, so `rbo.estimators.Envelope` is exact. Projected steps let weights reach zero.
 
     Args:
         regularization: λ, the pull towards equal weights.

@@ -112,7 +112,10 @@ class EpisodicTask(Decaying):
         return self._probabilities(support, support_labels, query)
 
     def predict_step(self, batch: Sequence[Any], batch_idx: int = 0, dataloader_idx: int = 0) -> Any:
-        """A classifier gives each query's class probabilities. They need no labels, and mean nothing for padding."""
+        """A classifier gives each query's class probabilities. They need no labels, and mean nothing for padding.
+
+        If all of an episode's query labels are -1, they count as unknown, and every query is predicted.
+        """
         if not self._classifies:
             return super().predict_step(batch, batch_idx, dataloader_idx)
         return self._probabilities(*batch[:4])

@@ -34,6 +34,9 @@ class FewShot(EpisodicTask):
     A batch is `(support, support_labels, query, query_labels)`, each with tasks along the first axis and
     examples along the second, as in `rbo.data.Episodes`. The label -1 marks padding.
 
+    The named heads have no bias, and minimise the sum of the classes' mean support losses plus `penalty`/2 · ‖W‖².
+    The prototype head scores a query by minus half its squared distance to each class's mean.
+
     Args:
         backbone: Maps a batch of examples to their features. None means `rbo.models.Conv4()`. Examples that
             are dicts are passed by keyword if its `forward` accepts their keys, and otherwise whole.
@@ -41,10 +44,11 @@ class FewShot(EpisodicTask):
         penalty: On the head's squared norm. None means 0.3 for ridge, 0.1 for logistic and svm, and 0 for prototype.
         decay_steps: Warm the step size up, then lower it to a hundredth by this step. None keeps it fixed.
         bfloat16: Train a float32 backbone in bfloat16 where the processor has instructions for that.
+            Heads and evaluation stay in full precision.
         method: None means `rbo.methods.Auto()`.
         metric: Also learn how to compare features: by a positive definite matrix ("spd"), or within a subspace
             ("stiefel"). The backbone must state its `num_features`: set that attribute if it lacks it.
-        rank: The subspace's dimension. None means 98% of the features.
+        rank: The subspace's dimension. None means 98% of the features. A low one loses what new classes need.
         transductive: Outside training, let a task's queries inform each other by soft k-means, in the head's place.
 
     References:
@@ -135,6 +139,7 @@ class FewShot(EpisodicTask):
         """A plain module from a batch of examples to their class probabilities, fitted to this support.
 
         It is a frozen copy in evaluation mode, which `torch.export` accepts with a free batch size.
+        With `transductive`, the examples of one call inform each other.
 
         Args:
             support: The examples of one task, (N, ...), without a task axis.
