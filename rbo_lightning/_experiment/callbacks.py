@@ -86,7 +86,7 @@ class LastCheckpoint(Checkpoint):
         self._log = log
         self._seconds = seconds
         self._saved_at = 0.0
-        self._has_saved = False
+        self._saved_step: int | None = None
 
     @property
     def path(self) -> Path:
@@ -110,18 +110,18 @@ class LastCheckpoint(Checkpoint):
             send_back(trainer, UNSAVED, 1)
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
-        if self._has_saved and trainer.is_global_zero and not isinstance(exception, Exception):
-            tell(f"Stopped. To go on: rbo run --ckpt_path {self.path}")
+        if self._saved_step is not None and trainer.is_global_zero and not isinstance(exception, Exception):
+            tell(f"Stopped. To go on from step {self._saved_step}: rbo run --ckpt_path {self.path}")
 
     def _save_if_due(self, trainer: Trainer, exact: bool) -> None:
         waited = time.monotonic() - self._saved_at
         if exact:
-            due = waited >= self._seconds or not self._has_saved or trainer.received_sigterm
+            due = waited >= self._seconds or self._saved_step is None or trainer.received_sigterm
         else:
             due = waited >= max(self._seconds, _LONGEST_UNSAVED_SECONDS)
         if trainer.strategy.broadcast(due):
             self._save(trainer)
-            self._saved_at, self._has_saved = time.monotonic(), True
+            self._saved_at, self._saved_step = time.monotonic(), trainer.global_step
 
     def _save(self, trainer: Trainer) -> bool:
         with self._log.saving():

@@ -157,7 +157,7 @@ def _make_trainer(experiment: Experiment, log: RunLog, stage: str) -> Trainer:
     if settings["enable_checkpointing"] is not False:
         callbacks.append(LastCheckpoint(log, experiment.config["checkpoint_seconds"]))
         if criterion := experiment.config["select_by"]:
-            callbacks.insert(0, BestCheckpoint(criterion))
+            callbacks.insert(0, BestCheckpoint(criterion, experiment.settings))
         if supervised := getattr(experiment.model, "supervised_stage", None):
             callbacks.append(StageCheckpoint(log, supervised.steps))
     if settings["enable_progress_bar"] is not False and not any(

@@ -11,6 +11,8 @@ _KEY = "rbo_run"
 _FORMAT_VERSION = 1
 # These say where a run takes place, and a checkpoint is often opened somewhere else.
 _PLACEMENT = ("accelerator", "devices", "num_nodes", "strategy", "default_root_dir")
+# What changes when a run is extended, or moves to other devices.
+_NOT_IN_A_SCORE = ("model.decay_steps", "data.num_workers", "data.tasks_per_batch")
 
 
 def store_run(checkpoint: dict[str, Any], name: str, settings: dict[str, Any]) -> None:
@@ -41,6 +43,20 @@ def compare_model(model: object, checkpoint: dict[str, Any]) -> None:
     ]
     if changes:
         warnings.warn(f"The model differs from the checkpoint's: {', '.join(changes)}.", stacklevel=1)
+
+
+def scores_alike(settings: dict[str, Any], checkpoint: dict[str, Any]) -> bool:
+    """Whether a run with these settings would give the checkpoint's weights the score that its own run did."""
+    ours, theirs = (
+        {
+            key: value
+            for section in ("model", "data")
+            for key, value in _flatten(x.get(section), section)
+            if key not in _NOT_IN_A_SCORE
+        }
+        for x in (settings, stored_run(checkpoint, with_placement=False)[1])
+    )
+    return ours == theirs
 
 
 def _flatten(value: Any, key: str) -> Iterator[tuple[str, str]]:

@@ -10,15 +10,16 @@ from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint
 from .._storage.atomic import write_atomically
 from ..module._checkpoint_io import read
 from .logger import RunLog
+from .saved_run import scores_alike
 
 Criterion = Literal["accuracy", "loss"]
 _MONITORED = {"accuracy": ("val/accuracy", "max"), "loss": ("val/outer_loss", "min")}
 
 
 class BestCheckpoint(ModelCheckpoint):
-    """Keeps checkpoints/best.ckpt, also in the new folder of a resumed run."""
+    """Keeps checkpoints/best.ckpt, also in the new folder of a resumed run with the same model and data."""
 
-    def __init__(self, criterion: Criterion) -> None:
+    def __init__(self, criterion: Criterion, settings: dict[str, Any]) -> None:
         monitor, mode = _MONITORED[criterion]
         super().__init__(
             filename="best",
@@ -27,6 +28,7 @@ class BestCheckpoint(ModelCheckpoint):
             save_on_train_epoch_end=False,
             enable_version_counter=False,
         )
+        self._settings = settings
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         super().on_train_start(trainer, pl_module)
@@ -38,10 +40,11 @@ class BestCheckpoint(ModelCheckpoint):
         if earlier in ("", own):
             return
         # The earlier run may have replaced the file after it wrote the checkpoint that this one resumes from.
-        is_past = trainer.is_global_zero and read(earlier)["global_step"] <= trainer.global_step
-        if is_past:
+        stored = read(earlier) if trainer.is_global_zero else {}
+        counts = bool(stored) and stored["global_step"] <= trainer.global_step
+        if counts := counts and scores_alike(self._settings, stored):
             write_atomically(Path(own), Path(earlier).read_bytes())
-        if trainer.strategy.broadcast(is_past):
+        if trainer.strategy.broadcast(counts):
             self.best_k_models = {own: self.best_k_models[earlier]}
             self.best_model_path = self.kth_best_model_path = own
         else:

@@ -76,7 +76,8 @@ class Restorable(Recorded, lightning.LightningModule):
             keys = super().load_state_dict(state_dict, *args, **kwargs)
         except RuntimeError as error:
             raise entry.MismatchError(
-                f"The checkpoint does not fit this model. Use the settings that it was trained with. {error}"
+                "The checkpoint does not fit this model. Use the settings that it was trained with, or for a few-shot "
+                f"backbone alone, start a new run with --backbone_weights. {error}"
             ) from error
         if carried := metadata.get(entry.KEY):
             self._state = SolverState.from_plain(carried)

@@ -111,7 +111,8 @@ def check_loss(hook: str, loss: Any, point: Point) -> None:
     if point.per_task and shape != (point.tasks,):
         raise ProblemError(
             f"{hook} returned shape {shape}, but per_task is True and there are {point.tasks} tasks. "
-            f"Return one value per task, shape ({point.tasks},), or set per_task = False."
+            f"Return one value per task, shape ({point.tasks},), unless all share their inner variables: then "
+            "set per_task = False."
         )
     if not point.per_task and shape not in ((), (1,)):
         raise ProblemError(

@@ -220,8 +220,8 @@ def warn_if_not_unique(jacobian: Jacobian, step: Step) -> None:
         step.warn(
             "singular",
             "The inner solution is not unique to working precision: the problem is singular in the variables that are "
-            "free to move there, so the hypergradient is unreliable. Add a regulariser, remove repeated columns or "
-            "equations, or use float64.",
+            "free to move there, so the hypergradient is unreliable. Add a regulariser, use float64, or remove columns "
+            "or equations that follow from the others, as one of a category's columns does beside an intercept.",
         )
 
 

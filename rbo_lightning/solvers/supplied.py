@@ -51,7 +51,8 @@ def supplied_solution(
                 "supplied",
                 "solve_inner's result is not a stationary point of inner_loss, so Newton steps replaced it. If it "
                 "keeps to a constraint (a clamp, say), the replacement does not: state the constraint in "
-                "inner_prox, or as a manifold. Otherwise check its formula.",
+                "inner_prox, or as a manifold. Otherwise check its formula, or regularise a problem that is too badly "
+                "conditioned for it.",
             )
     return solution
 

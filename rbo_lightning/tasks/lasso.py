@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .. import Method, argmin, prox
+from .. import Method, argmin, methods, prox
 from .._validation import require_count
 from ..data import RegressionBatch
 from ..errors import DataError
@@ -55,7 +55,7 @@ class LassoTuning(FullBatchTask):
     and shuffle rows that follow a pattern. The search starts from an estimate of the noise.
 
     Args:
-        method: How to solve it.
+        method: None means `Auto(full_batch=True)`.
         folds: The number of folds.
         elastic_net: Add μ Σw² / 2, and tune μ too.
         per_feature: Give each feature a λ of its own.
@@ -86,7 +86,7 @@ class LassoTuning(FullBatchTask):
         elastic_net: bool = False,
         per_feature: bool = False,
     ) -> None:
-        super().__init__(method)
+        super().__init__(method or methods.Auto(full_batch=True))
         require_count(self, 2, folds=folds)
         self.folds, self.elastic_net, self.per_feature = folds, elastic_net, per_feature
         self.register_buffer("first_penalty", torch.ones(()))

@@ -90,6 +90,10 @@ class Mishap(lightning.Callback):
     def on_train_batch_start(self, trainer, pl_module, batch, batch_idx):
         if (trainer.global_step, trainer.global_rank) != (self.step, self.rank):
             return
+        if self.kind == "late SIGTERM":  # as the step's results are logged, after every callback's turn
+            connector, update = trainer._logger_connector, trainer._logger_connector.on_batch_end
+            connector.on_batch_end = lambda: (os.kill(os.getpid(), signal.SIGTERM), update())
+            return
         if self.kind.startswith("SIG"):
             os.kill(os.getpid(), getattr(signal, self.kind))
             return

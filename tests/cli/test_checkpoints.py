@@ -67,6 +67,13 @@ def test_stopped_run_resumes_to_the_same_weights(run, rbo, kind, status):
     assert torch.equal(resumed.weights, run().weights)
 
 
+@posix_only
+def test_a_sigterm_between_steps_is_saved_with_the_next(run):
+    stopped = run(*mishap("late SIGTERM"))
+    assert stopped.status == 143 and "from step 5" in stopped.err
+    assert torch.load(LAST, weights_only=True)["global_step"] == 5
+
+
 def test_finished_run_goes_on_for_more_steps(run):
     longer = run("--ckpt_path", run("--trainer.max_steps=3").checkpoint)
     assert torch.equal(longer.weights, run().weights)

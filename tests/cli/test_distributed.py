@@ -53,12 +53,14 @@ def test_error_on_one_process_ends_both_with_a_plain_message(python, launcher):
 
 
 @posix_only
-def test_sigterm_saves_the_step_in_hand_on_two_processes(python, run):
-    stopped = launch(
-        python, "ddp", "--trainer.callbacks+=own_task.Mishap", "--trainer.callbacks.kind=SIGTERM"
-    )
-    assert stopped.status == 143
+@pytest.mark.parametrize(
+    ("kind", "rank", "step"), [("SIGTERM", 0, 4), ("late SIGTERM", 0, 5), ("SIGTERM", 1, 4)]
+)
+def test_sigterm_saves_the_step_in_hand_on_two_processes(python, run, kind, rank, step):
+    mishap = [f"--trainer.callbacks.kind={kind}", f"--trainer.callbacks.rank={rank}"]
+    stopped = launch(python, "ddp", "--trainer.callbacks+=own_task.Mishap", *mishap)
+    assert stopped.status == 143 and "error" not in stopped.err
     (checkpoint,) = Path("runs").rglob("last.ckpt")
-    assert torch.load(checkpoint, weights_only=True)["global_step"] == 4
+    assert torch.load(checkpoint, weights_only=True)["global_step"] == step
     resumed = run("--ckpt_path", checkpoint, "--trainer.callbacks=[]")
     torch.testing.assert_close(resumed.weights, run().weights, atol=1e-3, rtol=0)

@@ -73,6 +73,15 @@ def test_a_later_best_of_the_earlier_run_is_not_taken_over(stages, rbo):
     assert saved(other, "best")["global_step"] == 5
 
 
+@pytest.mark.parametrize("change", ["--model.penalty=1000", "--model.head=prototype", "--data.eval_shots=2"])
+def test_the_best_of_other_settings_is_not_taken_over(stages, rbo, change):
+    whole = stages("--trainer.max_steps=3")
+    rest = ["--trainer.max_steps=6", "--trainer.check_val_every_n_epoch=9"]
+    other = rbo("run", "--ckpt_path", whole.checkpoint, *rest, change)
+    assert not (other.folder / "checkpoints" / "best.ckpt").exists()
+    assert other.result["checkpoint"].endswith("last.ckpt")
+
+
 def test_without_validation_the_last_weights_are_tested(stages):
     done = stages("--trainer.limit_val_batches=0")
     assert "select_by has no effect" in done.err and done.result["checkpoint"].endswith("last.ckpt")

@@ -522,3 +522,9 @@ def test_a_run_says_how_many_labels_look_wrong_and_where_they_are(tmp_path, caps
     listing = run("hyper_cleaning/arrays", tmp_path, f"--data.root={path}")[1] / "suspects.csv"
     assert sorted(pd.read_csv(listing)["row"]) == [0, 1, 2]
     assert f"3 of 60, listed in {listing}" in capsys.readouterr().err
+
+
+def test_a_column_of_text_is_refused_as_targets(tmp_path):
+    (path := tmp_path / "sites.csv").write_text("size,site\n1,west\n2,east\n3,west\n")
+    with pytest.raises(DataError, match="'site' holds text, and targets must be numbers"):
+        read_targets(path, "site")

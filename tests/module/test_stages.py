@@ -162,6 +162,11 @@ def test_faults_are_named():
     for scales in ([], [0.5], [0, 1], [2, 1], 0.5):
         with pytest.raises(rbo.ConfigurationError, match="end with 1"):
             Supervised(image_scales=scales)
+    flat = torch.nn.Sequential(torch.nn.Conv2d(3, 2, 1), torch.nn.Flatten())
+    with pytest.raises(rbo.ConfigurationError, match="fewer features for them"):
+        watched(two_stages(flat, image_scales=[0.5, 1]), Tints(val_episodes=0), 4)
+    with pytest.raises(rbo.ConfigurationError, match=r"--model\.metric null"):
+        watched(two_stages(flat, task={"metric": "spd"}), Tints(val_episodes=0), 4)
     with pytest.warns(UserWarning, match="ends after 2 steps, within a supervised stage of 4"):
         watched(two_stages(), Tints(val_episodes=0), 2)
     task = two_stages()

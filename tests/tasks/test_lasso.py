@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from sklearn.datasets import load_diabetes
 from sklearn.linear_model import ElasticNet, LassoCV
 from sklearn.model_selection import PredefinedSplit, cross_val_predict
 
@@ -76,6 +77,18 @@ def test_the_config_names_the_columns_of_a_table_in_their_units(tmp_path):
     assert next(iter(kept)) == "area" and kept["area"] == pytest.approx(0.1, rel=0.03)
     assert kept["soil=sand"] - kept["soil=clay"] == pytest.approx(8, rel=0.1)
     assert metrics["test/r2"] > 0.99 and metrics["test/kept"] == len(kept) - 1 < 14
+
+
+def test_the_config_leaves_a_poor_first_guess(tmp_path):
+    x, y = (array[:200] for array in load_diabetes(return_X_y=True))
+    np.savez(tmp_path / "rows.npz", X=x, y=y)
+    metrics, _ = run("tuning/lasso", tmp_path, f"--data.root={tmp_path / 'rows.npz'}", "--data.test_share=0")
+    batch = RegressionArrays(tmp_path / "rows.npz", test_share=0).batch("train")
+    x, y = ((x - x.mean(0)) / x.std(0) for x in (batch.inputs.numpy(), batch.targets.numpy()))
+    least = LassoCV(cv=PredefinedSplit(np.arange(200) % 5), max_iter=10**4).fit(x, y).mse_path_.mean(1).min()
+    untuned = LassoTuning().build(batch)
+    first = untuned.outer_loss(*untuned.adapt(batch)).exp().item()
+    assert 1 - metrics["test/out_of_fold_r2"] < 1.01 * least < first / 1.01
 
 
 def test_the_tests_rows_are_kept_from_training(tmp_path):

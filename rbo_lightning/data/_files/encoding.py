@@ -51,6 +51,10 @@ def labels(table: "Table", key: str | None, role: str, like: np.ndarray | None) 
 def targets(table: "Table", key: str | None) -> tuple[np.ndarray, str]:
     """Each row's number, and the column's name."""
     column = table[place := table.find_labels(key)]
+    if column.is_word.any() and not column.is_number.any():
+        raise DataError(
+            f"{column.where()} holds text, and targets must be numbers. Name another with targets_key."
+        )
     values = column.numbers(table[x] for x in range(len(table.keys)))
     column.require_complete()
     warn_of_gap_codes(table, [(column, values)])

@@ -114,8 +114,8 @@ class Table:
         if len(found) != 1:
             raise DataError(
                 f"{self.name} has the columns {self._listing()}, and {len(found) or 'none'} of them have a usual "
-                "name for labels. Name the column, or give its position (-1 is the last), with labels_key or "
-                "targets_key."
+                "name for labels. Name the column, or give its position (-1 is the last), with labels_key or, "
+                "for a regression or SPD matrices, targets_key."
             )
         return found[0]
 

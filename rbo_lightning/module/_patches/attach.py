@@ -58,8 +58,10 @@ def attach(trainer: Trainer) -> None:
     handlers = ("_signal_connector._sigterm_notifier_fn", "_signal_connector._slurm_sigusr_handler_fn")
     if present(private, *handlers, "_accelerator_connector", lost="a signal within a step may hang the run"):
         signals, environment = private._signal_connector, private._accelerator_connector.cluster_environment
-        if trainer.world_size > 1:
-            signals._sigterm_notifier_fn = partial(_note_sigterm, trainer)
+        termination, optimization = _Termination(trainer), loop.automatic_optimization
+        signals._sigterm_notifier_fn = termination.note
+        optimization.run = partial(termination.after, optimization.run)
+        loop._broadcast_sigterm_tensor = termination.is_shared_already
         if (
             isinstance(environment, SLURMEnvironment)
             and environment.auto_requeue
@@ -106,9 +108,28 @@ def _resolve_sampler(trainer: Trainer, loader: DataLoader, shuffle: bool, mode: 
     return sampler
 
 
-def _note_sigterm(trainer: Trainer, *_: Any) -> None:
-    """Lightning's loop shares this flag between steps."""
-    trainer._signal_connector.received_sigterm = True
+class _Termination:
+    """Tells Lightning of a SIGTERM in all processes at once, just after an outer step.
+
+    Lightning exits at its next look at the flag. Set at any other time, no callback might see it first and save.
+    """
+
+    def __init__(self, trainer: Trainer) -> None:
+        self._trainer = trainer
+        self._noted = False
+
+    def note(self, *_: Any) -> None:
+        self._noted = True
+
+    def after(self, run_batch: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        output, trainer = run_batch(*args, **kwargs), self._trainer
+        stepped = not trainer.fit_loop.epoch_loop._should_accumulate()
+        if stepped and trainer.strategy.reduce_boolean_decision(self._noted, all=False):
+            trainer._signal_connector.received_sigterm, self._noted = True, False
+        return output
+
+    def is_shared_already(self) -> None:
+        """Stands in for Lightning's own broadcast of the flag, which would cost a second message in each step."""
 
 
 class _Requeue:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ... import Recorded
-from ...errors import ConfigurationError
+from ...errors import ConfigurationError, ProblemError
 from ._batch import one_hot, without
 
 
@@ -75,8 +75,12 @@ class Head(Recorded, nn.Module):
         """What `head` minimises, for each task: the sum of the classes' mean `errors`, plus penalty/2 · ‖head‖²."""
         if self._is_formula:
             return (head - self._formula(batch, penalty)).square().flatten(1).sum(1) / 2
-        fit = (batch.weights * self.errors(head, batch)).mean(1)
-        return fit + penalty / 2 * head.square().flatten(1).sum(1)
+        if (errors := self.errors(head, batch)).shape != batch.weights.shape:
+            raise ProblemError(
+                f"{type(self).__name__}.errors returned shape {tuple(errors.shape)}. Return one value for each "
+                f"support example, shape {tuple(batch.weights.shape)}."
+            )
+        return (batch.weights * errors).mean(1) + penalty / 2 * head.square().flatten(1).sum(1)
 
     def solution(self, batch: Features, penalty: float) -> Tensor | None:
         """The minimiser in closed form. None leaves it to the method's inner solver.
@@ -94,6 +98,11 @@ class Head(Recorded, nn.Module):
 
     def scores(self, head: Tensor, batch: Features) -> Tensor:
         """Of each query for each class, (tasks, M, classes)."""
+        if head.ndim != 3 or head.shape[1] != batch.query.shape[2]:
+            raise ProblemError(
+                f"{type(self).__name__} fits a head of shape {tuple(head.shape)}, and not (tasks, features, classes). "
+                "Override scores, to say how it scores the queries."
+            )
         return batch.query @ head
 
     def prox(self, head: Tensor, batch: Features, penalty: float, step: float) -> Tensor | None:

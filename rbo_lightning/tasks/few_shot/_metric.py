@@ -31,7 +31,7 @@ class _Linear(nn.Module):
             raise ConfigurationError(
                 f"A metric needs the number of features. The backbone gives {features.shape[1]}, and states "
                 f"{self.width or 'none'}. Set backbone.num_features = {features.shape[1]} before you make the task, "
-                "or use Pretrained or ResNet12."
+                "use Pretrained or ResNet12, or drop the metric (--model.metric null)."
             )
         return self._map(normalize(features, dim=-1))
 

@@ -14,7 +14,7 @@ from ... import Method
 from ..._devices import has_bfloat16
 from ..._identities import identities
 from ..._validation import require_choice, require_count, require_positive
-from ...errors import ProblemError
+from ...errors import ConfigurationError, ProblemError
 from ...models import Conv4, Pretrained
 from ._backbone import DistinctFeatures, features_of, pieces, refuse_batch_statistics
 from ._batch import Examples, map_examples, tensors_of
@@ -78,6 +78,10 @@ class FewShot(EpisodicTask):
         transductive: bool = False,
     ) -> None:
         super().__init__(method, decay_steps)
+        if isinstance(head, type):
+            raise ConfigurationError(
+                f"FewShot got a class for its head. Give an instance: {head.__name__}()."
+            )
         if not isinstance(head, Head):
             require_choice(self, "head", head, *_HEADS)
         require_choice(self, "metric", metric, None, "spd", "stiefel")

@@ -66,14 +66,8 @@ class Supervised(Recorded):
                 "1, so that BatchNorm learns the statistics of whole images."
             )
 
-    def _resized(self, examples: Examples, step: int) -> Examples:
-        scale = self.image_scales[step * len(self.image_scales) // self.steps] if step < self.steps else 1
-        if scale == 1:
-            return examples
-        if not isinstance(examples, Tensor) or examples.ndim != 4 or not examples.is_floating_point():
-            raise ConfigurationError("image_scales needs images, (N, channels, height, width). Drop it.")
-        size = [math.ceil(scale * side) for side in examples.shape[2:]]
-        return interpolate(examples, size, mode="bilinear", antialias=True)
+    def _scale_at(self, step: int) -> float:
+        return self.image_scales[step * len(self.image_scales) // self.steps] if step < self.steps else 1
 
     def _lr_at(self, step: int) -> float:
         progress = (step + 0.5) / self.steps
@@ -89,7 +83,7 @@ class TwoStageFewShot(FewShot):
 
     Args:
         supervised: The first stage. None means `Supervised()`.
-        freeze_backbone: Let the bilevel stage learn only the metric and the logit scale.
+        freeze_backbone: Let the bilevel stage learn only the metric, the logit scale and the head's parameters.
 
     References:
         Chen, Liu, Xu, Darrell and Wang, *Meta-Baseline: Exploring Simple Meta-Learning for Few-Shot Learning*,
@@ -133,12 +127,28 @@ class TwoStageFewShot(FewShot):
             )
         batches = source()
         examples, _ = batches.draw(range(1), 2, self.device)
+        self._examples = map_examples(self._like_the_weights, examples)
         with torch.no_grad(), self._evaluating():
-            features = self._pre_logits(map_examples(self._like_the_weights, examples))
-        self.classifier.resize(batches.classes, features.shape[1])
+            self.classifier.resize(batches.classes, self._pre_logits(self._examples).shape[1])
+
+    @torch.no_grad()
+    def _try_backbone(self) -> None:
+        """Fail now, and not at the first small image or after hours of the first stage."""
+        examples = map_examples(self._like_the_weights, self._examples)
+        self._features(examples, [2])
+        smallest = _shrunk(examples, min(self.supervised_stage.image_scales))
+        try:
+            self.classifier(self._pre_logits(smallest).to(self.log_scale.dtype))
+        except RuntimeError as error:
+            raise ConfigurationError(
+                f"The backbone fails on smaller images, or gives fewer features for them ({error}). Set "
+                "--model.supervised.image_scales '[1]'."
+            ) from error
 
     def on_train_start(self) -> None:
         settings, stored, self._resumed = self.supervised_stage, self._resumed, None
+        with self._evaluating():
+            self._try_backbone()
         trained = [x for x in self.backbone.parameters() if x.requires_grad]
         self._to_thaw = trained, [x for x in self.backbone.modules() if x.training]
         self._sgd, self._average, self._steps_before_decay = None, [], settings.steps
@@ -230,7 +240,7 @@ class TwoStageFewShot(FewShot):
 
     def _supervised_loss(self, batch: dict[str, Tensor]) -> Tensor:
         classes = batch["classes"].flatten()
-        examples = self.supervised_stage._resized(batch["examples"], self.global_step)
+        examples = _shrunk(batch["examples"], self.supervised_stage._scale_at(self.global_step))
         groups = pieces(self.backbone, examples, list(map(len, batch["classes"])))
         with self._backbone_precision():
             features = torch.cat([self._pre_logits(group) for group in groups])
@@ -265,6 +275,15 @@ class TwoStageFewShot(FewShot):
         elif count > 0:
             for mean, tensor in zip(self._average, self._averaged(), strict=True):
                 mean.lerp_(tensor, 1 / count)
+
+
+def _shrunk(examples: Examples, scale: float) -> Examples:
+    if scale == 1:
+        return examples
+    if not isinstance(examples, Tensor) or examples.ndim != 4 or not examples.is_floating_point():
+        raise ConfigurationError("image_scales needs images, (N, channels, height, width). Drop it.")
+    size = [math.ceil(scale * side) for side in examples.shape[2:]]
+    return interpolate(examples, size, mode="bilinear", antialias=True)
 
 
 class _Classifier(nn.Module):

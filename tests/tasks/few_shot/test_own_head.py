@@ -100,6 +100,22 @@ def test_a_head_goes_from_a_config_to_the_classify_command(tmp_path, monkeypatch
     assert pd.read_csv("a.csv")["label"].tolist() == [0, 1]
 
 
+def test_a_head_s_mistakes_name_the_method():
+    class Unsummed(Head):
+        def errors(self, head, batch):
+            return (batch.support @ head - batch.targets).square()
+
+    class Unscored(Head):
+        def solution(self, batch, penalty):
+            return batch.targets.sum(1)
+
+    for head, message in ((Unsummed(), r"Unsummed\.errors returned"), (Unscored(), "Override scores")):
+        with pytest.raises(rbo.ProblemError, match=message):
+            FewShot(nn.Identity(), head).predict_probabilities(*vectors()[:3])
+    with pytest.raises(rbo.ConfigurationError, match=r"instance: Unscored\(\)"):
+        FewShot(head=Unscored)
+
+
 def test_a_head_that_fits_nothing_is_explained():
     with pytest.raises(rbo.ConfigurationError, match="Override errors, loss or solution"):
         FewShot(nn.Identity(), Head()).adapt(vectors())
