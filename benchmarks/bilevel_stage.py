@@ -23,7 +23,7 @@ VARIANTS = {
     "ridge-spd": ["--model.head=ridge", "--model.metric=spd"],
     "logistic-spd": ["--model.head=logistic", "--model.metric=spd"],
     "prototype-spd": ["--model.head=prototype", "--model.metric=spd"],
-    "ridge-stiefel": ["--model.head=ridge", "--model.metric=stiefel"],
+    "ridge-stiefel": ["--model.head=ridge", "--model.metric=stiefel", "--model.method.outer.lr=0.03"],
     "all-weights": _ALL_WEIGHTS,
     "mixed-loss": [*_ALL_WEIGHTS, "--model.supervised.mixed_weight=1"],
     # No bilevel stage: the same time goes into a second, gentle cycle of the supervised one.

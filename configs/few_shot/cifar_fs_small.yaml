@@ -1,4 +1,4 @@
-# A narrow ResNet-12 from scratch on CIFAR-FS: a supervised stage, then the bilevel stage (for a CPU)
+# A narrow ResNet-12 from scratch on CIFAR-FS: a supervised stage, then a metric learned on episodes (for a CPU)
 model:
   class_path: rbo_lightning.tasks.TwoStageFewShot
   init_args:
@@ -7,35 +7,40 @@ model:
       init_args:
         widths: [32, 64, 128, 256]
         dropout: 0.0
+        levels: 2
+        bands: 2
+        mirror: true
     supervised:
-      steps: 9000
+      steps: 6600
       batch_size: 128
       lr: 0.15
+      image_scales: [0.5, 0.5, 0.5, 0.75, 0.75, 1.0]
     head: ridge
-    decay_steps: 500
+    metric: spd
+    freeze_backbone: true
+    decay_steps: 150
     bfloat16: true
     method:
       class_path: rbo_lightning.Method
       init_args:
         outer:
-          class_path: rbo_lightning.optim.SGD
+          class_path: rbo_lightning.optim.Adam
           init_args:
-            lr: 0.003
-            momentum: 0.9
+            lr: 0.3
 data:
   class_path: rbo_lightning.data.CIFARFS
   init_args:
     ways: 20
-    shots: 3
-    queries: 4
+    shots: 1
+    queries: 6
     tasks_per_batch: 1
-    episodes_per_epoch: 250
-    val_episodes: 400
+    episodes_per_epoch: 3300
+    val_episodes: 600
     test_episodes: 2000
     augment_shift: 0.125
     augment_flip: true
     augment_colour: 0.3
 select_by: accuracy
 trainer:
-  max_steps: 9500
+  max_steps: 6750
   num_sanity_val_steps: 0

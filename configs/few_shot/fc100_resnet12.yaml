@@ -6,6 +6,9 @@ model:
       class_path: rbo_lightning.models.ResNet12
       init_args:
         block_size: 2
+        levels: 2
+        bands: 2
+        mirror: true
     supervised:
       steps: 28000
       batch_size: 128

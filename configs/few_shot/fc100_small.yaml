@@ -18,7 +18,7 @@ model:
     head: ridge
     metric: spd
     freeze_backbone: true
-    decay_steps: 150
+    decay_steps: 300
     bfloat16: true
     method:
       class_path: rbo_lightning.Method
@@ -30,9 +30,11 @@ model:
 data:
   class_path: rbo_lightning.data.FC100
   init_args:
-    ways: 20
-    shots: 3
-    queries: 4
+    # The backbone has learned the training classes, so only the hardest episodes have something to teach.
+    within_group: true
+    ways: 5
+    shots: 1
+    queries: 9
     tasks_per_batch: 1
     episodes_per_epoch: 3300
     val_episodes: 600
@@ -42,5 +44,5 @@ data:
     augment_colour: 0.3
 select_by: accuracy
 trainer:
-  max_steps: 6750
+  max_steps: 6900
   num_sanity_val_steps: 0

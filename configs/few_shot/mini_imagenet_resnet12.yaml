@@ -6,6 +6,7 @@ model:
       class_path: rbo_lightning.models.ResNet12
       init_args:
         block_size: 5
+        mirror: true
     supervised:
       steps: 28000
       batch_size: 128
