@@ -67,6 +67,8 @@ def checkpoint(run, name):
     for folder in history(run):
         if (path := folder / "checkpoints" / f"{name}.ckpt").is_file():
             return path
+    if name == "best":  # as `rbo run` does without validation
+        return checkpoint(run, "last")
     raise SystemExit(f"{run} has no checkpoints/{name}.ckpt. Copy it there from the run that wrote it.")
 
 
