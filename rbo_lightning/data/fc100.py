@@ -111,7 +111,9 @@ class _CIFAR100(StoredEpisodes):
 
 
 class FC100(_CIFAR100):
-    """Episodes of small colour images from 60, 20 and 20 classes. A class's group is its superclass.
+    """Episodes of small colour images from 60, 20 and 20 classes.
+
+    A class's group is its superclass. FC100's own pickles do not name those, so `within_group` needs CIFAR-100.
 
     Args:
         root: Holds FC100's pickles, CIFAR-100's, or its PNG folders, packed or not, at any depth.

@@ -24,7 +24,7 @@ _SMALL = {
     "DomainArrays": {"source": "rows.npz", "target": "target.npy", "dimension": 4},
     "EpisodicDataModule": _EPISODES,
     "ETH80": {"root": "eth80", "image_size": 5, "splits": 2},
-    "FC100": {"root": "fc100", "image_size": 16},
+    "FC100": {"root": "fc100", "image_size": 16, "within_group": False},
     "ImageFolder": {"root": "photos", "image_size": 16, "val_share": 0.25, "test_share": 0.25},
     "LabelledArrays": {"root": "rows.npz"},
     "MiniImageNet": {"root": "mini", "image_size": 16},
@@ -46,7 +46,8 @@ _SMALL = {
     "Conv4": {"width": 4},
     "ConvClassifier": {"width": 4, "classes": 2},
     "FewShot": {"bfloat16": False},
-    "TwoStageFewShot": {"supervised": {"steps": 1, "batch_size": 6, "image_scales": [0.75, 1]}},
+    # So would a frozen BatchNorm, whose statistics are those of rank zero. test_stages.py covers freezing.
+    "TwoStageFewShot": {"supervised": {"steps": 1, "batch_size": 6}, "freeze_backbone": False},
     "Pretrained": {"name": "./backbone", "image_size": 16, "bfloat16": False},
     "ResNet12": {"widths": [4, 4, 4, 4], "dropout": 0.0},
 }
