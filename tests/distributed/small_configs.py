@@ -38,7 +38,7 @@ _SMALL = {
     "RandomQuadratic": {"dimension": 5},
     "RandomSPD": {"samples": 5, "dimension": 3},
     "RandomSPDRegression": {"samples": 41, "dimension": 12},
-    "RegressionArrays": {"root": "rows.npz"},
+    "RegressionArrays": {"root": "linear.npz"},
     "Slalom": {"steps": 8},
     "SparseBinary": {"root": "news"},
     "SPDArrays": {"matrices": "matrices.npz", "splits": 2, "folds": 2},
@@ -93,6 +93,9 @@ def write_data(folder):
 
     rows, drawings = np.arange(41), [encoded(pixels(8, 8)) for _ in range(97)]
     np.savez(folder / "rows.npz", X=random.normal(size=(41, 6)), y=rows % 3)
+    # On noise alone a lasso soon keeps no column, and its hypergradient is zero.
+    inputs = np.random.default_rng(1).normal(size=(41, 7))
+    np.savez(folder / "linear.npz", X=inputs[:, :6], y=inputs[:, 4:].sum(1))
     np.save(folder / "target.npy", random.normal(size=(15, 6)))
     np.savez(folder / "matrices.npz", X=covariances(41, 3), y=rows % 2)
     np.savez(folder / "grouped.npz", X=covariances(41, 3), y=rows % 2, subject=rows // 14)
