@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
+import torch
 from lightning.pytorch import LightningModule, Trainer, loops
 from lightning.pytorch.plugins.environments import SLURMEnvironment
 from lightning.pytorch.plugins.io import TorchCheckpointIO
@@ -15,6 +16,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader, DistributedSampler
 
 from ..._devices import has_float64
+from ...problem._ranks import Ranks
 from ...problem._rounding import rounding
 from .._checkpoint_io import AtomicCheckpointIO
 from .._checks import check_device
@@ -123,10 +125,16 @@ class _Termination:
 
     def after(self, run_batch: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         output, trainer = run_batch(*args, **kwargs), self._trainer
-        stepped = not trainer.fit_loop.epoch_loop._should_accumulate()
-        if stepped and trainer.strategy.reduce_boolean_decision(self._noted, all=False):
+        if not trainer.fit_loop.epoch_loop._should_accumulate() and self._is_noted_anywhere():
             trainer._signal_connector.received_sigterm, self._noted = True, False
         return output
+
+    def _is_noted_anywhere(self) -> bool:
+        """In one message, where the strategy's own reduction takes two."""
+        size, device = self._trainer.world_size, self._trainer.strategy.root_device
+        if size == 1 or not torch.distributed.is_initialized():
+            return self._noted
+        return bool(Ranks(size).mean(torch.tensor(float(self._noted), device=device)))
 
     def is_shared_already(self) -> None:
         """Stands in for Lightning's own broadcast of the flag, which would cost a second message in each step."""
