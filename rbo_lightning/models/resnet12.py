@@ -38,6 +38,8 @@ class ResNet12(Recorded, nn.Module):
         torch.Size([2, 16])
     """
 
+    levels, bands, mirror = 1, 1, False  # whole modules that 0.2.0 pickled lack these
+
     def __init__(
         self,
         channels: int = 3,

@@ -41,3 +41,10 @@ def test_mirroring_acts_in_evaluation_alone():
     plain.eval(), both.eval()
     torch.testing.assert_close(both(images), (plain(images) + plain(images.flip(3))) / 2)
     assert not both(images).allclose(plain(images))
+
+
+def test_a_module_that_was_pickled_without_the_new_options_still_runs():
+    network, images = ResNet12(widths=(2, 3)).eval(), torch.randn(4, 3, 8, 8)
+    expected = network.blocks(images).mean((2, 3))
+    del network.levels, network.bands, network.mirror
+    torch.testing.assert_close(network(images), expected)
