@@ -7,13 +7,13 @@ import argparse
 import json
 from pathlib import Path
 
-import lightning
 import torch
 
 import rbo_lightning as rbo
 from benchmarks.pretrained_few_shot import with_interval
-from benchmarks.two_stages import QUIET, accuracies, checkpoint, evaluation_loaders
+from benchmarks.two_stages import accuracies, checkpoint, evaluation_loaders
 from rbo_lightning._experiment.build import build
+from rbo_lightning._experiment.job import quiet_trainer
 from rbo_lightning.tasks.few_shot._backbone import DistinctFeatures
 
 _SGD = {"class_path": "rbo_lightning.optim.SGD", "init_args": {"lr": 0.003, "momentum": 0.9}}
@@ -55,8 +55,8 @@ def trained(run, frozen, options):
         rbo.models.load_weights(task.backbone, start := checkpoint(run, "supervised"))
         classifier = torch.load(start, "cpu", weights_only=True)["rbo_supervised"]["classifier"]
         task.classifier.weight.data, task.classifier.bias.data = classifier
-    trainer = lightning.Trainer(
-        max_steps=task.supervised_stage.steps or task.decay_steps, limit_val_batches=0, **QUIET
+    trainer = quiet_trainer(
+        max_steps=task.supervised_stage.steps or task.decay_steps, limit_val_batches=0, devices=1
     )
     trainer.fit(task, experiment.datamodule)
     return task

@@ -14,10 +14,9 @@ import torch
 import rbo_lightning as rbo
 from benchmarks.pretrained_few_shot import with_interval
 from rbo_lightning._experiment.build import build
+from rbo_lightning._experiment.job import quiet_trainer
 
 SHOTS = (1, 5)
-QUIET = {"devices": 1, "logger": False, "enable_progress_bar": False, "enable_checkpointing": False}
-QUIET |= {"enable_model_summary": False}
 
 
 class Accuracies(lightning.Callback):
@@ -33,7 +32,7 @@ class Accuracies(lightning.Callback):
 
 def accuracies(task, loaders):
     """One row for each loader. A single call embeds each image once for them all."""
-    trainer = lightning.Trainer(callbacks=[found := Accuracies()], **QUIET)
+    trainer = quiet_trainer(devices=1, callbacks=[found := Accuracies()])
     trainer.predict(task, loaders, return_predictions=False)
     return torch.stack([torch.cat(parts) for parts in found.parts.values()])
 

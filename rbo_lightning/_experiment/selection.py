@@ -40,9 +40,11 @@ class BestCheckpoint(ModelCheckpoint):
         if earlier in ("", own):
             return
         # The earlier run may have replaced the file after it wrote the checkpoint that this one resumes from.
-        stored = read(earlier) if trainer.is_global_zero else {}
-        counts = bool(stored) and stored["global_step"] <= trainer.global_step
-        if counts := counts and scores_alike(self._settings, stored):
+        counts = False
+        if trainer.is_global_zero:
+            stored = read(earlier)
+            counts = stored["global_step"] <= trainer.global_step and scores_alike(self._settings, stored)
+        if counts:
             write_atomically(Path(own), Path(earlier).read_bytes())
         if trainer.strategy.broadcast(counts):
             self.best_k_models = {own: self.best_k_models[earlier]}
